@@ -1,0 +1,38 @@
+"""What the user states about a backup."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.barrier_set import Barrier
+from zocbf_mujoco.checks import Array
+
+Policy = Callable[[Any, Array], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Backup:
+    """A way to bring the robot to rest, which every returned input must leave open.
+
+    An input is admissible only if, after one period of it, `policy` keeps every barrier >= 0
+    until `settled` holds, within `horizon`.
+    """
+
+    policy: Policy
+    """`policy(x, u_previous)`: the next period's input, (n, m). It is clipped to the limits."""
+    horizon: float
+    """Seconds that the policy may take."""
+    settled: Barrier
+    """`settled(x, u)`, >= 0 where the policy would keep the robot safe for ever."""
+    _: KW_ONLY
+    max_checks: int = 12
+    """The most plans to roll out in one period. Each costs up to `horizon` of simulation."""
+
+    def __post_init__(self) -> None:
+        checks.function("the backup's policy", self.policy, "policy(x, u_previous)")
+        checks.function("the backup's settled", self.settled, "settled(x, u)")
+        checks.number("the backup's horizon", self.horizon, positive=True)
+        checks.count("the backup's max_checks", self.max_checks, 3, 1000)

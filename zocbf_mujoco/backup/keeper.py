@@ -1,0 +1,152 @@
+"""Keeps a checked plan in hand, and returns the best input that leaves one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.backup.plans import Plan, PlanChecker
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.choice import Choice
+from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.selectors import samples
+from zocbf_mujoco.selectors.search import violation
+from zocbf_mujoco.trial import CROSSING_URGENCY, Trial
+
+_RESOLUTION = 1e-4
+"""Stop narrowing in on the boundary at this share of the input box."""
+
+
+class _Stored(NamedTuple):
+    """What is left of a plan. `states[i]` and `h[i]` are due when `inputs[i]` is."""
+
+    inputs: Array
+    states: Array
+    h: Array
+    certified: bool
+
+
+class PlanKeeper:
+    def __init__(self, backup: Backup, inputs: InputSet, period: float) -> None:
+        self.checker = PlanChecker(backup, inputs, period)
+        self.max_checks = backup.max_checks
+        self._inputs = inputs
+        self._stored: _Stored | None = None
+        self.checked: list[Plan] = []
+        """The plans that were rolled out in the last period."""
+
+    def reset(self) -> None:
+        self._stored = None
+
+    @property
+    def planned_inputs(self) -> Array:
+        """The inputs that are planned to follow the last output."""
+        return np.empty((0, self._inputs.size)) if self._stored is None else self._stored.inputs
+
+    def certify(
+        self, trial: Trial, wish: Choice, nominal: Array, budget: int, until: float | None
+    ) -> tuple[Choice, bool]:
+        """The input to apply in place of `wish`, and whether it has a checked plan."""
+        self.checked = []
+        replay = self._replay(trial)
+
+        def check(scripts: list[Array]) -> list[Plan]:
+            scripts = scripts[: budget - len(self.checked)]
+            in_hand = replay is not None or any(plan.certified for plan in self.checked)
+            plans = self.checker.check(trial, scripts, thorough=not in_hand, until=until)
+            self.checked += plans
+            return plans
+
+        # Against a deadline there may be no time for the fallbacks afterwards.
+        at_once = replay is None and until is not None
+        if check([wish.u[None], *(self._fallbacks(trial) if at_once else [])])[0].certified:
+            self._keep(self.checked[0])
+            return wish._replace(rollouts=wish.rollouts + len(self.checked)), True
+        if replay is None and not at_once:
+            check(self._fallbacks(trial))
+        if replay is None and not any(plan.certified for plan in self.checked):
+            low, high = self._inputs.box(trial.previous)
+            extremes = low + samples.landmarks(len(low)) * (high - low)
+            check(list(self._inputs.snap(extremes, low, high)[:, None]))
+        safe = [plan for plan in [replay, *self.checked] if plan is not None and plan.certified]
+        if not safe:
+            return self._least_violating(trial, wish), False
+
+        inside, outside = self._closest(safe, wish.u).script[0], wish.u
+        axes = np.flatnonzero(inside != outside)
+        if 1 < len(axes) <= (budget - len(self.checked)) // 2:
+            # Often one input is at fault, and the others can stay as wished.
+            yielded = np.where(np.arange(len(inside)) == axes[:, None], inside, outside)
+            safe += [plan for plan in check(list(yielded[:, None])) if plan.certified]
+            inside = self._closest(safe, wish.u).script[0]
+        low, high = self._inputs.box(trial.previous)
+        while (
+            len(self.checked) < budget
+            and (abs(outside - inside) > _RESOLUTION * (high - low)).any()
+        ):
+            shares = [2 / 3, 1 / 3] if budget - len(self.checked) > 1 else [1 / 2]
+            between = self._inputs.snap(inside + np.outer(shares, outside - inside), low, high)
+            for plan in check(list(between[:, None])):
+                if plan.certified:
+                    safe.append(plan)
+                    inside = plan.script[0]
+                    break
+                outside = plan.script[0]
+        return self._best(trial, safe, wish, nominal), True
+
+    def _replay(self, trial: Trial) -> Plan | None:
+        """The stored plan, if the plant is exactly where it was predicted to be."""
+        stored = self._stored
+        if (
+            stored is None
+            or not stored.certified
+            or not len(stored.inputs)
+            or trial.predictor.members > 1
+            or not trial.predictor.same_state(trial.starts[0], stored.states[0])
+            # A barrier may have been changed from outside.
+            or not (abs(trial.now[0] - stored.h[0]) <= 1e-12 * (1 + abs(stored.h[0]))).all()
+        ):
+            return None
+        parts = [(stored.inputs, stored.states[1:], stored.h[1:])]
+        return Plan(stored.inputs, certified=True, parts=parts)
+
+    def _fallbacks(self, trial: Trial) -> list[Array]:
+        """The stored inputs from the true state, and the policy from the true state."""
+        scripts = [self.planned_inputs] if len(self.planned_inputs) else []
+        if not scripts or self.checker.reads_state:
+            scripts.append(self.checker.act(*trial.present())[:1])
+        return [script for script in scripts if np.isfinite(script).all()]
+
+    def _closest(self, plans: list[Plan], u: Array) -> Plan:
+        return min(plans, key=lambda plan: float(self._inputs.distance(plan.script[0], u)))
+
+    def _best(self, trial: Trial, safe: list[Plan], wish: Choice, nominal: Array) -> Choice:
+        slacks = trial.slacks(np.array([plan.script[0] for plan in safe]))
+        passing = [plan for plan, slack in zip(safe, slacks, strict=True) if slack.min() >= 0]
+        best = self._closest(passing, nominal) if passing else self._closest(safe, wish.u)
+        self._keep(best)
+        slack = slacks[[plan is best for plan in safe].index(True)]
+        rollouts = wish.rollouts + len(self.checked)
+        return Choice(best.script[0], slack, bool(passing), rollouts, wish.search)
+
+    def _least_violating(self, trial: Trial, wish: Choice) -> Choice:
+        finished = [plan for plan in self.checked if plan.finished and plan.lowest is not None]
+        u = wish.u
+        if finished:
+            lowest = np.array([plan.lowest for plan in finished])
+            urgency = np.append(np.full(lowest.shape[1] - 1, CROSSING_URGENCY), 1.0)
+            best = finished[violation(lowest, urgency).argmin()]
+            u = best.script[0]
+            self._keep(best)
+        else:
+            # Out of time: the old plan is the best that is known.
+            fallbacks = self._fallbacks(trial) or [wish.u[None]]
+            u, nothing = fallbacks[0][0], np.empty(0)
+            self._stored = _Stored(fallbacks[0][1:], nothing, nothing, certified=False)
+        slack = wish.slack if np.array_equal(u, wish.u) else trial.slacks(u[None])[0]
+        return Choice(u, slack, False, wish.rollouts + len(self.checked), wish.search)
+
+    def _keep(self, plan: Plan) -> None:
+        inputs, states, h = plan.joined()
+        later = inputs[1:] if np.isfinite(inputs).all() else inputs[:0]
+        self._stored = _Stored(later, states, h, plan.certified)

@@ -1,0 +1,190 @@
+"""Rolls a few inputs out with the backup policy behind them, until each settles or fails."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.barrier_set import BarrierSet
+from zocbf_mujoco.checks import Array, frozen
+from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.trial import Trial
+
+_MOST_PERIODS = 10_000
+_STRIDE = 12
+"""Periods per call of the pool, when the policy does not look at the state."""
+_LAST_STRIDE = 4
+"""The same once its input has stopped changing, and the robot is about to settle."""
+
+
+@dataclass
+class Plan:
+    """One rollout of a backup, period by period, as the ensemble's first member saw it."""
+
+    script: Array
+    """The inputs that come before the policy's, (periods, m)."""
+    certified: bool = False
+    finished: bool = False
+    """False if the deadline cut it short."""
+    lowest: Array | None = None
+    """The least value of each constraint after the first period began, then the best `settled`."""
+    parts: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+    def joined(self) -> tuple[Array, Array, Array]:
+        """Each period's input, and the state and h after it."""
+        inputs, states, h = (np.concatenate(part) for part in zip(*self.parts, strict=True))
+        return inputs, states, h
+
+
+class _StateNeeded(BaseException):
+    """Not an Exception, so that a policy's own handlers let it through."""
+
+
+class _Unread:
+    """Stands in for states that are not simulated yet."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getattr__(self, name: str) -> Any:
+        raise _StateNeeded
+
+
+class PlanChecker:
+    def __init__(self, backup: Backup, inputs: InputSet, period: float) -> None:
+        self._policy = backup.policy
+        self._settled = BarrierSet({"settled": backup.settled}, role="the backup's")
+        self._inputs = inputs
+        self._periods = 1 + int(backup.horizon / period + 1e-9)
+        if not 1 < self._periods <= _MOST_PERIODS:
+            raise InputError(
+                f"the backup's horizon must be 1 to {_MOST_PERIODS:,} periods of {period:g} s, "
+                f"got {backup.horizon:g} s."
+            )
+        self.reads_state = False
+
+    def probe(self, x: Any, u: Array) -> None:
+        """Raise now if the policy or `settled` has the wrong form."""
+        self._settled(x, u)
+        self.act(x, u)
+        self._act_unseen(u)
+
+    def act(self, x: Any, previous: Array) -> Array:
+        """The policy's next input for each row, within the limits."""
+        try:
+            u = np.asarray(self._policy(x, frozen(previous.view())), dtype=np.float64)
+        except ZocbfError:
+            raise
+        except Exception as error:
+            raise InputError(f"the backup's policy raised {error!r}.") from error
+        if u.shape != previous.shape:
+            raise InputError(
+                f"the backup's policy must return one input for each state, shape "
+                f"{previous.shape}, but returned {u.shape}."
+            )
+        return self._inputs.follow(u, previous)
+
+    def check(
+        self, trial: Trial, scripts: Sequence[Array], *, thorough: bool, until: float | None
+    ) -> list[Plan]:
+        """One plan for each script. With `thorough` a failed one runs on, to be ranked."""
+        plans = [Plan(script) for script in scripts]
+        size = trial.predictor.capacity // trial.predictor.members
+        for first in range(0, len(plans), size):
+            self._roll(trial, plans[first : first + size], thorough, until)
+        return plans
+
+    def _roll(self, trial: Trial, plans: list[Plan], thorough: bool, until: float | None) -> None:
+        members = trial.predictor.members
+        states, x = trial.starts_of(len(plans)), None
+        last = np.tile(trial.previous, (len(plans) * members, 1))
+        clean = np.ones(len(plans), dtype=bool)
+        done = 0
+        while until is None or time.perf_counter() < until:
+            stride = _STRIDE if until is None else 1
+            inputs = self._upcoming(plans, x, last, done, min(stride, self._periods - done))
+            rows, periods, _ = inputs.shape
+            prediction = trial.predictor.predict(states, inputs, ends=True)
+            assert prediction.ends is not None
+            h = trial.barriers.of_rollouts(prediction.x, prediction.u, rows)
+            instants = h.shape[1] // periods
+            at_ends = slice(instants - 1, None, instants)
+            rest = self._settled.of_rollouts(prediction.x[at_ends], prediction.u[at_ends], rows)
+            h = h.reshape(rows, periods, instants, -1)
+            lows = trial.condition.least(h, inputs, from_present=not done)
+            lows[~np.isfinite(h.max(axis=2))] = -np.inf
+            if prediction.failed is not None:
+                lows[prediction.failed] = -np.inf
+            lows = lows.reshape(len(plans), members, periods, -1).min(axis=1)
+            rest = rest.reshape(len(plans), members, periods, -1).min(axis=(1, 3))
+            running = []
+            for i, plan in enumerate(plans):
+                settled = np.flatnonzero(rest[i] >= 0)
+                end = settled[0] + 1 if settled.size else periods
+                row = i * members
+                plan.parts.append((inputs[row, :end], prediction.ends[row, :end], h[row, :end, -1]))
+                clean[i] &= lows[i, :end].min() >= 0
+                plan.certified = bool(settled.size and clean[i])
+                if thorough:
+                    _note_lows(plan, lows[i, :end], h[row : row + members, 0, -1], rest[i, :end])
+                broken = np.isinf(lows[i, :end]).any()
+                hopeless = broken or not (clean[i] or thorough) or done + periods == self._periods
+                plan.finished = bool(settled.size or hopeless)
+                if not plan.finished:
+                    running.append(i)
+            if not running:
+                return
+            keep = (np.array(running)[:, None] * members + np.arange(members)).ravel()
+            plans, clean = [plans[i] for i in running], clean[running]
+            states, last = prediction.ends[keep, -1], inputs[keep, -1]
+            x = prediction.x[(keep + 1) * periods * instants - 1]
+            done += periods
+
+    def _upcoming(self, plans: list[Plan], x: Any, last: Array, done: int, most: int) -> Array:
+        """As many periods' inputs as are known without simulating, (rows, periods, m)."""
+        members = len(last) // len(plans)
+        lengths = [len(plan.script) for plan in plans]
+        columns: list[Array] = []
+        for period in range(done, done + most):
+            if period < min(lengths):
+                u: Array | None = np.empty_like(last)
+            elif not columns:
+                u = self.act(x, last)
+            else:
+                u = self._act_unseen(last)
+            if u is None:
+                break
+            if period < max(lengths):
+                for i, plan in enumerate(plans):
+                    if period < lengths[i]:
+                        u[i * members : (i + 1) * members] = plan.script[period]
+            if len(columns) >= _LAST_STRIDE and u.tobytes() == columns[-_LAST_STRIDE].tobytes():
+                break
+            columns.append(last := u)
+        return np.stack(columns, axis=1)
+
+    def _act_unseen(self, previous: Array) -> Array | None:
+        """The policy's input, if it can give one without looking at the state."""
+        if not self.reads_state:
+            try:
+                return self.act(_Unread(len(previous)), previous)
+            except (_StateNeeded, InputError):
+                self.reads_state = True
+        return None
+
+
+def _note_lows(plan: Plan, lows: Array, first_end: Array, rest: Array) -> None:
+    if plan.lowest is None:
+        # All candidates share their first instant, so a violation there would hide any recovery.
+        first = np.where(np.isfinite(lows[0]), first_end.min(axis=0), -np.inf)
+        lows = np.vstack([np.where(lows[0] < 0, first, lows[0]), lows[1:]])
+        plan.lowest = np.append(np.full(lows.shape[1], np.inf), -np.inf)
+    plan.lowest[:-1] = np.minimum(plan.lowest[:-1], lows.min(axis=0))
+    plan.lowest[-1] = np.fmax(plan.lowest[-1], np.fmax.reduce(rest))

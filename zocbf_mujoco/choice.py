@@ -1,0 +1,55 @@
+"""Finds the input closest to the nominal one that meets the one-period conditions."""
+
+import contextlib
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.selectors.search import Exhausted, Search, Selector
+from zocbf_mujoco.trial import Trial
+
+
+class Choice(NamedTuple):
+    u: Array
+    slack: Array
+    admissible: bool
+    """Whether `u` meets the one-period conditions. If not, it is the least violating input."""
+    rollouts: int
+    search: Search | None = None
+    """The candidates behind it; None if the first one passed."""
+
+
+def choose(
+    trial: Trial,
+    selector: Selector,
+    inputs: InputSet,
+    nominal: Array,
+    lookahead: int,
+    budget: int,
+    until: float | None,
+) -> Choice:
+    """Try the nominal input, then search; with fewer periods of look-ahead if need be."""
+    box = inputs.box(trial.previous)
+    first = inputs.snap(nominal, *box)[None]
+    used, periods = 0, lookahead if budget > 1 else 1
+    while True:
+        slack = trial.slacks(first, periods)
+        used += 1
+        if np.minimum.reduce(slack, None) >= 0:
+            return Choice(first[0], slack[0], True, used)
+        share = budget - used if periods == 1 else (budget - used) // 2
+        evaluate = functools.partial(trial.slacks, periods=periods, until=until)
+        urgency = trial.urgency(periods)
+        search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share)
+        search.note(first, slack)
+        if np.isfinite(trial.now).all():
+            with contextlib.suppress(Exhausted):
+                selector.select(search)
+        used += share - search.left
+        if search.best is not None or periods == 1:
+            return Choice(*search.leader(), search.best is not None, used, search)
+        out_of_time = until is not None and search.left == share
+        periods = 1 if out_of_time or budget - used < 8 else (periods + 1) // 2

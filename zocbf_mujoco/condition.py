@@ -1,0 +1,147 @@
+"""The ZOCBF condition: predicted values of h in, slacks out. A slack >= 0 is met.
+
+h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError, unknown_name
+
+Rate = float | Callable[[Any], Any]
+Gamma = Rate | Mapping[str, Rate]
+Delta = float | Mapping[str, float]
+Margin = float | Mapping[str, float] | Callable[[Array], ArrayLike]
+
+_GAMMA_PROBES = np.concatenate([-np.logspace(2, -4, 25), [0.0], np.logspace(-4, 2, 25)])
+
+
+class Condition:
+    """The inequality and the check between samples, for constraints that belong to `owners`."""
+
+    def __init__(
+        self, owners: list[str], gamma: Gamma, delta: Delta, margin: Margin, intersample: bool
+    ) -> None:
+        self.intersample = bool(intersample)
+        rates = _per_barrier("gamma", gamma, owners)
+        self._curves = [
+            (np.flatnonzero([owner == name for owner in owners]), _checked_curve(rate))
+            for name, rate in rates.items()
+            if callable(rate)
+        ]
+        self._kept = np.array(
+            [1.0 if callable(rates[name]) else 1.0 - _checked_rate(rates[name]) for name in owners]
+        )
+        self._delta = _allowances("delta", delta, owners)
+        self._margin: Array | Callable[[Array], ArrayLike] | None = None
+        if callable(margin):
+            self._margin = margin
+        elif (allowance := _allowances("margin", margin, owners)).any():
+            self._margin = allowance
+
+    def required(self, h: Array) -> Array:
+        """The least value that each constraint may have one period after it is `h`, (..., k)."""
+        least = h * self._kept + self._delta
+        for columns, curve in self._curves:
+            now = h[..., columns]
+            # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
+            least[..., columns] -= np.clip(curve(now), np.minimum(now, 0), np.maximum(now, 0))
+        return least
+
+    def slacks(self, now: Array, h: Array, u: Array) -> Array:
+        """The slacks of n rollouts, as (n, checks, k).
+
+        `now` is h(x, u⁻), (n, k) or (1, k). `h` is (n, periods, instants, k), with each period's
+        first and last instant, under the held input `u`, (n, m). The checks are the inequality
+        of each period, then, with `intersample`, the least h within the first period.
+        """
+        n, periods, _, k = h.shape
+        slack = np.empty((n, periods + self.intersample, k))
+        slack[:, 0] = h[:, 0, -1] - self.required(now)
+        if periods > 1:
+            slack[:, 1:periods] = h[:, 1:, -1] - self.required(h[:, :-1, -1])
+        margin = self._margins(u)
+        if margin is not None:
+            slack[:, :periods] -= margin[:, None]
+        if self.intersample:
+            least = self.least(h[:, :1], u[:, None], from_present=True)[:, 0]
+            # A constraint that is already violated answers to the inequality alone.
+            slack[:, -1] = np.where(now >= 0, least, slack[:, 0])
+        return slack
+
+    def least(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
+        """The least h within each period, less the margin for its input, (n, periods, k)."""
+        if self._margin is None:
+            least: Array = np.minimum.reduce(h, axis=2)
+            return least
+        margin = self._margins(inputs.reshape(-1, inputs.shape[2]))
+        assert margin is not None
+        if len(margin) > 1:
+            margin = margin.reshape(*inputs.shape[:2], 1, -1)
+        allowed = h - margin
+        if from_present:
+            # The present is known, not predicted.
+            allowed[:, 0, 0] = h[:, 0, 0]
+        least = allowed.min(axis=2)
+        return least
+
+    def _margins(self, u: Array) -> Array | None:
+        if self._margin is None:
+            return None
+        if not callable(self._margin):
+            return self._margin[None]
+        margin = checks.floats("margin(u)", self._margin(u))
+        if margin.shape not in ((), (len(u),), (len(u), len(self._kept))) or (margin < 0).any():
+            raise InputError(
+                f"margin(u) gets a batch of inputs, here {u.shape}, and must return a number >= 0 "
+                f"for each, or one for each constraint of each. It returned {margin!r}."
+            )
+        return margin.reshape(len(u) if margin.ndim else 1, -1)
+
+
+def _per_barrier(setting: str, value: Any, owners: list[str]) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(owners, value)
+    for name in value:
+        if name not in owners:
+            raise InputError(f"{setting}: {unknown_name('barrier', name, owners)}")
+    for name in owners:
+        if name not in value:
+            raise InputError(f"{setting} has no entry for barrier {name!r}. Add one.")
+    return dict(value)
+
+
+def _allowances(setting: str, value: Any, owners: list[str]) -> Array:
+    values = _per_barrier(setting, value, owners)
+    return np.array([checks.number(setting, values[name]) for name in owners])
+
+
+def _checked_rate(rate: Any) -> float:
+    if isinstance(rate, bool) or not isinstance(rate, int | float | np.number) or not 0 < rate <= 1:
+        raise InputError(
+            f"gamma must be a per-period rate in (0, 1] or a function, got {rate!r}. "
+            "Multiply a per-second gain by the period."
+        )
+    return float(rate)
+
+
+def _checked_curve(curve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    try:
+        values = np.asarray(curve(_GAMMA_PROBES), dtype=float).reshape(_GAMMA_PROBES.shape)
+    except (TypeError, ValueError):
+        curve = np.vectorize(curve, otypes=[float])
+        values = curve(_GAMMA_PROBES)
+    valid = (np.sign(values) == np.sign(_GAMMA_PROBES)) & (abs(values) <= abs(_GAMMA_PROBES))
+    valid[1:] &= np.diff(values) >= 0
+    if not valid.all():
+        bad = np.flatnonzero(~valid)[0]
+        raise InputError(
+            "gamma(s) must rise through 0 with |gamma(s)| <= |s|, but "
+            f"gamma({_GAMMA_PROBES[bad]:g}) = {values[bad]:g}."
+        )
+    return curve

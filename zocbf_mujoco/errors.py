@@ -1,0 +1,36 @@
+"""The error family, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_NAMES_LISTED = 20
+
+
+class ZocbfError(Exception):
+    """Base of every error that this package raises."""
+
+
+class InputError(ZocbfError, ValueError):
+    """A bad argument, file or setting. The message names the cause and the fix."""
+
+
+class UnknownFieldError(InputError, AttributeError):
+    """A barrier read a field that states do not have; `hasattr` sees an AttributeError."""
+
+
+class ZocbfWarning(UserWarning):
+    """The filter runs, but probably not as the user intends."""
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
+    """Say that `name` is no known `kind`, with the nearest name and the valid ones."""
+    names = sorted({candidate for candidate in valid if candidate})
+    message = f"unknown {kind} {name!r}."
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
+    if nearest:
+        message += f" Did you mean {nearest[0]!r}?"
+    if not names:
+        return f"{message} There is none to choose from."
+    if len(names) <= _MOST_NAMES_LISTED:
+        return f"{message} Valid: {', '.join(names)}."
+    return message

@@ -1,0 +1,1 @@
+"""Predictors answer: from this state, under these inputs, what states follow?"""

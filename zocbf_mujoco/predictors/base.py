@@ -1,0 +1,88 @@
+"""What every predictor offers, and the order of the rows that it returns."""
+
+import functools
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array, Index, Mask
+
+
+class Prediction(NamedTuple):
+    """n rollouts, flattened into rows in the order that `schedule` gives."""
+
+    x: Any
+    """The states, as barriers receive them."""
+    u: Array
+    """The input in force at each row."""
+    failed: Mask | None
+    """Which rollouts diverged or raised, so that their rows mean nothing; None if none did."""
+    ends: Array | None
+    """The state after each period, (n, periods, state size), if it was asked for."""
+
+
+class Predictor(Protocol):
+    substeps: int
+    """Steps per period. A period has one more instant than that."""
+    members: int
+    """Models in the ensemble. Rollout i runs on member i % members."""
+    capacity: int
+    """The most rollouts in one call; a multiple of `members`."""
+
+    def load(self, source: Any) -> Array:
+        """The state of the plant, as one vector."""
+
+    def default_state(self) -> Array:
+        """Some valid state, at which to try the user's functions."""
+
+    def is_stale(self) -> bool:
+        """Whether the user's model was seen to change since it was copied."""
+
+    def require_finite(self, state: Array) -> None:
+        """Raise if `state` is the reason that a rollout failed."""
+
+    def initial_input(self, source: Any) -> Array:
+        """u⁻ before the filter's first output."""
+
+    def to_ctrl(self, u: Array) -> Array:
+        """The actuator controls for a batch of inputs."""
+
+    def same_state(self, state: Array, other: Array) -> bool:
+        """Whether the same inputs lead from both states to the same future."""
+
+    def predict(
+        self, starts: Array, inputs: Array, *, previous: Array | None = None, ends: bool = False
+    ) -> Prediction:
+        """Roll `inputs`, (n, periods, m), out from `starts`, (n or 1, state size).
+
+        With `previous`, each rollout's rows begin with its start under that input.
+        """
+
+
+@functools.lru_cache(maxsize=256)
+def schedule(periods: int, substeps: int, lead: bool) -> tuple[Index, Index]:
+    """For each row of one rollout: the steps taken so far, and which input is in force.
+
+    A period has substeps + 1 rows, so the instant between two periods appears twice, once under
+    each input. A `lead` row comes first, under input 0; the periods' inputs then count from 1.
+    """
+    period, step = np.divmod(np.arange(periods * (substeps + 1)), substeps + 1)
+    steps = period * substeps + step
+    if lead:
+        return np.append(0, steps), np.append(0, period + 1)
+    return steps, period
+
+
+def with_previous(inputs: Array, previous: Array | None) -> Array:
+    """`inputs`, (n, periods, m), in the numbering of `schedule`."""
+    if previous is None:
+        return inputs
+    joined = np.empty((len(inputs), inputs.shape[1] + 1, inputs.shape[2]))
+    joined[:, 0] = previous
+    joined[:, 1:] = inputs
+    return joined
+
+
+def pick_rows(values: Any, index: Index) -> Any:
+    """(n, columns, ...) to (n * len(index), ...), taking the columns in `index` of each."""
+    return values.take(index, axis=1).reshape(len(values) * len(index), *values.shape[2:])

@@ -1,0 +1,139 @@
+"""`mujoco.batch.Batch` with every way in which a simulation can fail turned into a mask."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+from mujoco import batch
+
+from zocbf_mujoco.checks import Array, Mask
+from zocbf_mujoco.errors import InputError, ZocbfWarning
+from zocbf_mujoco.fields import INTEGRATION, Fields
+from zocbf_mujoco.predictors import model_checks
+from zocbf_mujoco.quiet import quiet_mujoco
+
+_MOST_CLONES = 256
+_MOST_PERSISTENT_CLONES = 16
+_MOST_ROWS_PER_PERIOD = 65_536
+_MOST_RECORDED_BYTES = 2**30
+_NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
+
+
+class Clones:
+    """Simulations of one model that are loaded afresh for every call."""
+
+    def __init__(self, fields: Fields, substeps: int, threads: int, members: int = 1) -> None:
+        model = fields.model
+        self._fields = fields
+        self._substeps = substeps
+        self._members = members
+        sleeps = model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SLEEP)
+        self._persistent = bool(sleeps or model.flex_ipc.any())  # type: ignore[attr-defined, unused-ignore]
+        if self._persistent:
+            warnings.warn(
+                "this model uses sleep or IPC, whose bookkeeping is outside MuJoCo's state and "
+                "cannot be cloned. Predictions are close but not exact: set a margin, or turn "
+                "the feature off.",
+                ZocbfWarning,
+                stacklevel=5,
+            )
+        most = _MOST_PERSISTENT_CLONES if self._persistent else _MOST_CLONES
+        self.capacity = members * max(1, min(most, _MOST_ROWS_PER_PERIOD // substeps) // members)
+        self.batch = batch.Batch(model, self.capacity, threads, self._persistent)
+        self._ids = np.arange(self.capacity, dtype=np.int32)
+        self._state, self._warnings = self.batch.state, self.batch.warning
+        self._ctrl = fields.columns["ctrl"]
+        self._motion = slice(fields.columns["qpos"].start, fields.columns["act"].stop)
+        self._formats: dict[Any, tuple[tuple[int, ...], Any]] = {
+            INTEGRATION: ((fields.state_size,), np.float64)
+        }
+
+    def roll(
+        self, starts: Array, ctrl: Array, record: Sequence[Any], *, extra_step: bool
+    ) -> tuple[dict[Any, Any], Mask | None]:
+        """Hold each of `ctrl`, (n, periods, nu), for a period, recording after every step."""
+        n, periods, _ = ctrl.shape
+        steps = periods * self._substeps + extra_step
+        records = {item: self._buffer(item, n, steps) for item in record}
+        if not steps:
+            return records, None
+        self._load(starts, n)
+        control = None
+        if periods == 1:
+            self._state[:n, self._ctrl] = ctrl[:, 0]
+        else:
+            control = ctrl.take(np.arange(steps) // self._substeps, axis=1, mode="clip")
+        failed = self._call(
+            n, self.batch.rollout, steps, control, record=record, ids=self._ids[:n], out=records
+        )
+        if not extra_step:
+            # MuJoCo inspects a state only when the next step begins.
+            tame = abs(self._state[:n, self._motion]) < mujoco.mjMAXVAL
+            if not tame.all():
+                wild = ~tame.all(axis=1)
+                failed = wild if failed is None else failed | wild
+        return records, failed
+
+    def forward(
+        self, rows: Array, names: Sequence[str], forces: bool
+    ) -> tuple[dict[str, Any], Mask | None]:
+        """The derived fields `names` at `rows`, (n, instants, state size)."""
+        n, instants, size = rows.shape
+        groups = (n // self._members, self._members, instants)
+        # The member must vary fastest, because it belongs to the slot.
+        order = np.arange(n * instants).reshape(groups).transpose(0, 2, 1).ravel()
+        flat = rows.reshape(-1, size)
+        stage = mujoco.mjtStage.mjSTAGE_ACC if forces else mujoco.mjtStage.mjSTAGE_VEL
+        bound = {name: self.batch.bind(name) for name in names}
+        derived = {name: self._buffer(name, n, instants) for name in names}
+        failed = np.zeros(n * instants, dtype=bool)
+        for first in range(0, len(order), self.capacity):
+            chunk = order[first : first + self.capacity]
+            self._load(flat[chunk], len(chunk))
+            broken = self._call(len(chunk), self.batch.forward, self._ids[: len(chunk)], stage)
+            if broken is not None:
+                failed[chunk] = broken
+            for name, values in derived.items():
+                values.reshape(n * instants, *values.shape[2:])[chunk] = bound[name][: len(chunk)]
+        return derived, failed.reshape(n, instants).any(axis=1) if failed.any() else None
+
+    def _load(self, states: Array, n: int) -> None:
+        if self._persistent:
+            self.batch.reset(self._ids[:n], stage=_NO_STAGE)
+        self._state[:n] = states
+
+    def _call(self, n: int, method: Callable[..., Any], *args: Any, **options: Any) -> Mask | None:
+        raised = None
+        try:
+            with quiet_mujoco:
+                method(*args, **options)
+        except batch.SimulationError as error:
+            raised = error.ids
+        except ValueError:
+            model_checks.refuse_python_callbacks()
+            raise
+        # A diverged simulation resets itself and looks harmless. Only its counters tell.
+        if raised is None and not np.count_nonzero(self._warnings[:n]):
+            return None
+        failed: Mask = self._warnings[:n, :, 1].any(axis=1)
+        self._warnings[:n] = 0
+        if raised is not None:
+            failed[raised] = True
+        return failed
+
+    def _buffer(self, item: Any, n: int, steps: int) -> Any:
+        if item not in self._formats:
+            template = self._fields.template(item)
+            self._formats[item] = template.shape, template.dtype
+        shape, dtype = self._formats[item]
+        # Nothing is committed to memory until the rollout writes to it.
+        buffer = np.empty((n, steps, *shape), dtype)
+        if buffer.nbytes > _MOST_RECORDED_BYTES:
+            raise InputError(
+                f"recording {item!r} for {n} rollouts of {steps} steps needs "
+                f"{buffer.nbytes / 2**30:.1f} GiB; the limit is 1 GiB. Shorten the period or "
+                "the look-ahead, or read a smaller field."
+            )
+        return buffer

@@ -1,0 +1,1 @@
+"""Selectors decide which inputs to try. They see inputs and slacks, and nothing of the plant."""

@@ -1,0 +1,92 @@
+"""The default selector: local fits first, space-filling samples behind them."""
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.selectors import samples
+from zocbf_mujoco.selectors.descent import Outcome, approach, descend
+from zocbf_mujoco.selectors.search import Search
+
+_CLOUD = 1024
+_PERIODS_BETWEEN_SURVEYS = 10
+
+
+class AdaptiveSelector:
+    """Finds the closest admissible input in a number of rollouts that is linear in m."""
+
+    def __init__(self, inputs: int, seed: int) -> None:
+        self._seed = seed
+        self._cloud = samples.sobol(inputs, _CLOUD, seed)
+        self._landmarks = samples.landmarks(inputs)
+        self.reset()
+
+    def reset(self) -> None:
+        self._random = np.random.default_rng(self._seed)
+        self._last_correction: tuple[Array, Array] | None = None
+        self._warm_periods = 0
+
+    def select(self, search: Search) -> None:
+        if not search.span.any():
+            return
+        warm = self._warm_start(search)
+        self._warm_periods = 0 if warm is None else self._warm_periods + 1
+        try:
+            self._search(search, warm)
+        finally:
+            found = search.best
+            self._last_correction = None if found is None else (found[0], search.nominal)
+
+    def _warm_start(self, search: Search) -> Array | None:
+        """The last correction, if it was just applied and the nominal input has stayed near."""
+        if self._last_correction is None:
+            return None
+        u, nominal = self._last_correction
+        if not (u == search.previous).all() or search.distance(nominal) > search.distance(u):
+            return None
+        return search.inputs.snap(u, search.low, search.high)
+
+    def _search(self, search: Search, warm: Array | None) -> None:
+        if warm is not None:
+            descend(search, warm, None)
+            # A warm start can cling to one part of the admissible set, so look around at times.
+            if search.best is not None and self._warm_periods % _PERIODS_BETWEEN_SURVEYS:
+                return
+        if search.best is None and descend(search, *search.first) is Outcome.SMOOTH:
+            return
+        self._survey(search)
+
+    def _survey(self, search: Search) -> None:
+        """Sample where a better input could be, and descend from one if it turns up."""
+        m = len(search.low)
+        cloud = (self._cloud + self._random.random(m)) % 1.0
+        before = search.leader()[0]
+        if search.best is None:
+            points = search.low + np.concatenate([self._landmarks, cloud]) * search.span
+            self._sample_until_admissible(search, np.concatenate([search.previous[None], points]))
+        else:
+            search.attempt(_within_reach(search, cloud[: max(16, 2 * m)]))
+        if np.array_equal(search.leader()[0], before):
+            return
+        if search.best is not None:
+            approach(search)
+        descend(search, *search.leader())
+
+    @staticmethod
+    def _sample_until_admissible(search: Search, points: Array) -> None:
+        reserve = min(search.left // 3, 3 * (points.shape[1] + 4))
+        size = 16
+        while search.best is None and len(points) and search.left > reserve:
+            size = min(size, search.left - reserve)
+            search.attempt(points[:size])
+            points, size = points[size:], 2 * size
+
+
+def _within_reach(search: Search, unit: Array) -> Array:
+    """Map points of the unit cube into the ball of inputs that are closer than the best."""
+    cube = 2 * unit - 1
+    ball = cube * (abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1))[:, None]
+    centre = search.first[0]
+    radius = np.sqrt(max(search.best_distance**2 - search.distance(centre) ** 2, 0.0))
+    reach = np.minimum(radius / np.sqrt(search.inputs.weights), search.span * len(centre))
+    within: Array = centre + ball * reach
+    return within

@@ -1,0 +1,109 @@
+"""Local search: fit, project, check, and fit again until nothing closer is in sight."""
+
+import copy
+import enum
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.selectors.linear_fit import LinearFit
+from zocbf_mujoco.selectors.search import Search
+
+_MOST_FITS = 8
+_STEPS_PER_FIT = 4
+_BISECTIONS = 3
+_TOLERANCE = 5e-4
+"""Stop when the fit promises less than this share of the correction."""
+_CLEARANCE = 5e-5
+"""Aim this share of the correction inside the boundary, so that the aim itself passes."""
+_STRAIGHT = 0.02
+"""A fit with a relative error below this has the boundary's direction right."""
+_CROOKED = 0.3
+_SMALLEST_STEP = 1e-10
+
+
+class Outcome(enum.Enum):
+    SMOOTH = enum.auto()
+    """It converged, and the slacks behaved as the fits said."""
+    ROUGH = enum.auto()
+    """It converged, but past kinks or bends that may hide a closer input."""
+    STUCK = enum.auto()
+
+
+def descend(search: Search, start: Array, slack: Array | None) -> Outcome:
+    """Search from `start`, whose `slack` may not be known yet."""
+    fit = LinearFit(search, start, slack)
+    reach, worst_error, stalls = 1.0, 0.0, 0
+    for _ in range(_MOST_FITS):
+        if not fit.usable:
+            break
+        before = search.best_distance
+        walker, converged, error = _follow(search, fit, reach)
+        worst_error = max(worst_error, error)
+        moved = fit.steps_to(walker.at)
+        local = error < _STRAIGHT or moved < 0.05 * walker.steps_to(search.first[0])
+        if converged and local and moved < 0.9 * reach:
+            return Outcome.SMOOTH if worst_error < _CROOKED else Outcome.ROUGH
+        if search.best is None and error < _STRAIGHT and reach >= 1:
+            break
+        if search.best is not None and not converged:
+            _bisect(search, walker.at)
+        leader, leader_slack = search.leader()
+        gained = fit.steps_to(leader) > 2e-3
+        if search.best is not None and before < np.inf:
+            gained = before - search.best_distance > _tolerance(search)
+        stalls = 0 if gained else stalls + 1
+        if stalls == 2:
+            return Outcome.STUCK if search.best is None else Outcome.ROUGH
+        reach = min(1.0, 2 * reach) if converged else max(moved, fit.steps_to(leader), 4e-3) / 3
+        if not np.array_equal(leader, fit.at):
+            fit = LinearFit(search, leader, leader_slack)
+    return Outcome.STUCK
+
+
+def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bool, float]:
+    """Step within `reach` box widths of one fit's centre, bending the fit to what is seen."""
+    low, high = search.low, search.high
+    if reach < 1:
+        low = np.maximum(low, fit.at - reach * search.span)
+        high = np.minimum(high, fit.at + reach * search.span)
+    walker, error = copy.copy(fit), 0.0
+    for step in range(_STEPS_PER_FIT + 1):
+        shortfall = min(walker.shortfall(), 1.0)
+        clearance = _CLEARANCE * (walker.steps_to(search.first[0]) + shortfall) + 1e-9
+        if step:
+            # Secant steps would otherwise creep up on a curved boundary from outside for ever.
+            clearance += min(0.5, 2 * error) * shortfall
+        aim, promised = walker.project(low, high, clearance)
+        if search.best is not None and (
+            not promised or search.best_distance - search.distance(aim) <= _tolerance(search)
+        ):
+            return walker, promised, error
+        if step == _STEPS_PER_FIT or walker.steps_to(aim) < _SMALLEST_STEP:
+            break
+        aim, slack = search.attempt_one(aim)
+        if not np.isfinite(slack).all() or walker.steps_to(aim) < _SMALLEST_STEP:
+            walker.at = aim
+            return walker, False, np.inf
+        error = max(error, walker.move(aim, slack))
+    return walker, False, error
+
+
+def _tolerance(search: Search) -> float:
+    return _TOLERANCE * (search.best_distance - search.distance(search.first[0]))
+
+
+def _bisect(search: Search, outside: Array) -> None:
+    """Close in on the boundary by pass and fail alone, which no kink or plateau can mislead."""
+    assert search.best is not None
+    if search.distance(outside) >= search.best_distance:
+        outside = search.first[0]
+    for _ in range(_BISECTIONS):
+        middle, slack = search.attempt_one((search.best[0] + outside) / 2)
+        if not slack.min() >= 0:
+            outside = middle
+
+
+def approach(search: Search) -> None:
+    """From the best input, bisect towards the nominal one."""
+    _bisect(search, search.first[0])

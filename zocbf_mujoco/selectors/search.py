@@ -1,0 +1,118 @@
+"""One decision's search: the candidates tried so far, and the best of them."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.inputs import InputSet
+
+
+class Exhausted(Exception):
+    """The rollouts or the time are used up."""
+
+
+class Search:
+    """Tries inputs within a box and a budget.
+
+    `evaluate` maps (n, m) inputs to the (n, c) slacks of as many of them as time allows, with
+    -inf for a failed rollout. `urgency` weighs each slack's violation when none is admissible.
+    """
+
+    def __init__(
+        self,
+        evaluate: Callable[[Array], Array],
+        inputs: InputSet,
+        box: tuple[Array, Array],
+        nominal: Array,
+        previous: Array,
+        urgency: Array,
+        budget: int,
+    ) -> None:
+        self._evaluate = evaluate
+        self.inputs = inputs
+        self.low, self.high = box
+        self.span = self.high - self.low
+        self.nominal = nominal
+        self.previous = previous
+        self.urgency = urgency
+        self.left = budget
+        self.tried: list[Array] = []
+        self.slacks: list[Array] = []
+        self.best: tuple[Array, Array] | None = None
+        """The closest admissible input so far, and its slacks."""
+        self.best_distance = math.inf
+
+    @property
+    def first(self) -> tuple[Array, Array]:
+        """The nominal input as near as the box allows, which is always tried first."""
+        return self.tried[0][0], self.slacks[0][0]
+
+    def distance(self, u: Array) -> float:
+        return float(self.inputs.distance(u, self.nominal))
+
+    def attempt(self, u: Array) -> tuple[Array, Array]:
+        """Roll out a batch. Returns the inputs as they were tried, and their slacks."""
+        allowed = self.inputs.snap(u[: self.left], self.low, self.high)
+        if not len(allowed):
+            raise Exhausted
+        slack = self._evaluate(allowed)
+        self.left -= len(slack)
+        self.note(allowed[: len(slack)], slack)
+        if len(slack) < len(u):
+            raise Exhausted
+        return allowed, slack
+
+    def attempt_one(self, u: Array) -> tuple[Array, Array]:
+        tried, slack = self.attempt(u[None])
+        return tried[0], slack[0]
+
+    def note(self, u: Array, slack: Array) -> None:
+        """Take in inputs that were already rolled out."""
+        if not len(u):
+            return
+        self.tried.append(u)
+        self.slacks.append(slack)
+        admissible = np.minimum.reduce(slack, axis=1) >= 0
+        if np.count_nonzero(admissible):
+            distance = np.where(admissible, self.inputs.distance(u, self.nominal), np.inf)
+            nearest = distance.argmin()
+            if self.best is None or distance[nearest] < self.best_distance:
+                nearest = nearest if admissible[nearest] else admissible.argmax()
+                self.best, self.best_distance = (u[nearest], slack[nearest]), distance[nearest]
+
+    def leader(self) -> tuple[Array, Array]:
+        """The closest admissible input, or failing that the least violating, with its slacks."""
+        if self.best is not None:
+            return self.best
+        tried, slack = np.concatenate(self.tried), np.concatenate(self.slacks)
+        score = violation(slack, self.urgency)
+        if np.isinf(score).all():
+            return self.inputs.snap(self.previous, self.low, self.high), slack[0]
+        tied = np.flatnonzero(score <= score.min() * (1 + 1e-9))
+        chosen = tied[self.inputs.distance(tried[tied], self.nominal).argmin()]
+        return tried[chosen], slack[chosen]
+
+
+class Selector(Protocol):
+    def select(self, search: Search) -> None:
+        """Try inputs, after the first one failed. May end by raising Exhausted."""
+
+    def reset(self) -> None:
+        """Forget earlier periods."""
+
+
+def violation(slack: Array, urgency: Array) -> Array:
+    """How badly each of n candidates fails, whatever the units of its slacks; inf if it broke.
+
+    Each slack is measured against its own range over the candidates, 0 included.
+    """
+    score = np.full(len(slack), np.inf)
+    usable = np.isfinite(slack).all(axis=1)
+    if usable.any():
+        slack = slack[usable]
+        scale = np.maximum(slack.max(axis=0), 0) - np.minimum(slack.min(axis=0), 0)
+        score[usable] = np.maximum(-slack, 0) @ (urgency / np.where(scale > 0, scale, 1.0))
+    return score

@@ -1,0 +1,83 @@
+"""The `x` that barriers receive: a batch of states that reads like MjData."""
+
+from collections.abc import Callable
+from typing import Any
+
+import mujoco
+
+from zocbf_mujoco.fields import Fields
+
+
+class States:
+    """n states, with MjData's field names and named views and a leading axis of length n.
+
+    `x.qpos` is (n, nq) and `x.site("tip").xpos` is (n, 3). Each row is one instant: its derived
+    fields are what `mj_forward` gives at that row's state with that row's input applied.
+    `x.elapsed` is how many seconds each row lies after the present, and `x.model` is the model.
+    """
+
+    def __init__(self, fields: Fields, size: int, fetch: Callable[[str], Any]) -> None:
+        self._fields = fields
+        self._size = size
+        self._fetch = fetch
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        values = self.__dict__[name] = self._fetch(name)
+        values.setflags(write=False)
+        return values
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, rows: Any) -> "States":
+        """The states that a slice or an array of row numbers selects."""
+        size = len(range(self._size)[rows] if isinstance(rows, slice) else rows)
+        return States(self._fields, size, lambda name: getattr(self, name)[rows])
+
+    @property
+    def model(self) -> mujoco.MjModel:
+        return self._fields.model
+
+    def actuator(self, key: str | int) -> "NamedView":
+        return NamedView(self, "actuator", key)
+
+    def body(self, key: str | int) -> "NamedView":
+        return NamedView(self, "body", key)
+
+    def camera(self, key: str | int) -> "NamedView":
+        return NamedView(self, "camera", key)
+
+    def geom(self, key: str | int) -> "NamedView":
+        return NamedView(self, "geom", key)
+
+    def joint(self, key: str | int) -> "NamedView":
+        return NamedView(self, "joint", key)
+
+    def light(self, key: str | int) -> "NamedView":
+        return NamedView(self, "light", key)
+
+    def sensor(self, key: str | int) -> "NamedView":
+        return NamedView(self, "sensor", key)
+
+    def site(self, key: str | int) -> "NamedView":
+        return NamedView(self, "site", key)
+
+    def tendon(self, key: str | int) -> "NamedView":
+        return NamedView(self, "tendon", key)
+
+
+class NamedView:
+    """One object's part of each field."""
+
+    __slots__ = ("_key", "_kind", "_states")
+
+    def __init__(self, states: States, kind: str, key: str | int) -> None:
+        self._states = states
+        self._kind = kind
+        self._key = key
+
+    def __getattr__(self, attribute: str) -> Any:
+        field, index = self._states._fields.place(self._kind, self._key, attribute)
+        return getattr(self._states, field)[index]
