@@ -14,7 +14,7 @@ from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.condition import Condition
 from zocbf_mujoco.errors import InputError, unknown_name
-from zocbf_mujoco.inputs import InputSet, input_box
+from zocbf_mujoco.inputs import Controls, InputSet, input_box
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Predictor
 from zocbf_mujoco.predictors.pool import Pool
@@ -68,8 +68,9 @@ class Assembly:
         self.barriers = BarrierSet(given.barriers)
         box = input_limits(given.model, given.limits, given.to_ctrl)
         self.inputs = InputSet(box, self.period, given.rate_limits, given.weights, given.dtype)
+        self.controls = Controls(given.to_ctrl, self.inputs.size, given.model.nu)
         self.predictor: Predictor = Pool(
-            given.model, self.period, self.inputs.size, given.to_ctrl, _threads(given.threads)
+            given.model, self.period, self.controls, _threads(given.threads)
         )
         if self.lookahead * self.predictor.substeps > model_checks.MOST_SUBSTEPS:
             raise InputError(

@@ -46,7 +46,7 @@ class Condition:
 
     def required(self, h: Array) -> Array:
         """The least value that each constraint may have one period after it is `h`, (..., k)."""
-        least = h * self._kept + self._delta
+        least: Array = h * self._kept + self._delta
         for columns, curve in self._curves:
             now = h[..., columns]
             # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
@@ -87,8 +87,8 @@ class Condition:
         if from_present:
             # The present is known, not predicted.
             allowed[:, 0, 0] = h[:, 0, 0]
-        least = allowed.min(axis=2)
-        return least
+        lowest: Array = allowed.min(axis=2)
+        return lowest
 
     def _margins(self, u: Array) -> Array | None:
         if self._margin is None:
@@ -101,7 +101,8 @@ class Condition:
                 f"margin(u) gets a batch of inputs, here {u.shape}, and must return a number >= 0 "
                 f"for each, or one for each constraint of each. It returned {margin!r}."
             )
-        return margin.reshape(len(u) if margin.ndim else 1, -1)
+        table: Array = margin.reshape(len(u) if margin.ndim else 1, -1)
+        return table
 
 
 def _per_barrier(setting: str, value: Any, owners: list[str]) -> dict[str, Any]:

@@ -15,8 +15,7 @@ from zocbf_mujoco.checks import Array, frozen
 from zocbf_mujoco.choice import Choice, choose
 from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
-from zocbf_mujoco.inputs import Limits
-from zocbf_mujoco.predictors.pool import ToCtrl
+from zocbf_mujoco.inputs import Limits, ToCtrl
 from zocbf_mujoco.trial import Trial
 
 _log = logging.getLogger("zocbf_mujoco")
@@ -128,7 +127,7 @@ class SafetyFilter:
         previous = self._previous
         if previous is None:
             parts.predictor.require_finite(state)
-            previous = parts.predictor.initial_input(data)
+            previous = parts.controls.initial_input(data)
         # A discarded candidate may take a barrier out of its domain.
         with np.errstate(all="ignore"):
             trial = Trial(parts.predictor, parts.barriers, parts.condition, state[None], previous)
@@ -141,7 +140,7 @@ class SafetyFilter:
         self._log_infeasible(status, slack)
         self._last_choice = choice
         self._previous = u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
-        ctrl = frozen(parts.predictor.to_ctrl(u[None])[0])
+        ctrl = frozen(parts.controls(u[None])[0])
         seconds = time.perf_counter() - started
         return Decision(u, ctrl, status, frozen(h), frozen(slack), choice.rollouts, seconds)
 

@@ -1,5 +1,6 @@
 """The set of inputs that the filter may return, and the distance between two of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 
 Limits = tuple[ArrayLike, ArrayLike]
+ToCtrl = Callable[[Array], ArrayLike]
 
 
 def input_box(limits: Any, size: int | None) -> tuple[Array, Array]:
@@ -79,6 +81,35 @@ class InputSet:
         below = np.where(below < low, np.nextafter(below, np.inf), below)
         above = np.where(above > high, np.nextafter(above, -np.inf), above)
         return np.minimum(below, above).astype(np.float64), above.astype(np.float64)
+
+
+class Controls:
+    """Maps a batch of inputs to actuator controls, through the user's `to_ctrl` if there is one."""
+
+    def __init__(self, to_ctrl: ToCtrl | None, inputs: int, controls: int) -> None:
+        self._to_ctrl = to_ctrl
+        self._inputs = inputs
+        self._controls = controls
+
+    def __call__(self, u: Array) -> Array:
+        if self._to_ctrl is None:
+            return u
+        try:
+            ctrl = np.array(self._to_ctrl(checks.frozen(u.view())), dtype=np.float64)
+        except Exception as error:
+            raise InputError(f"to_ctrl raised {error!r} on inputs of shape {u.shape}.") from error
+        if ctrl.shape != (len(u), self._controls):
+            raise InputError(
+                f"to_ctrl must map inputs of shape {u.shape} to controls of shape "
+                f"{(len(u), self._controls)}, but returned {ctrl.shape}."
+            )
+        return ctrl
+
+    def initial_input(self, data: Any) -> Array:
+        """u⁻ before the first output: `data.ctrl` where that is an input, else zeros."""
+        if self._to_ctrl is None and hasattr(data, "ctrl"):
+            return checks.vector("data.ctrl", data.ctrl, self._inputs)
+        return np.zeros(self._inputs)
 
 
 def _positive(name: str, value: ArrayLike, size: int, infinite: bool = False) -> Array:

@@ -41,12 +41,6 @@ class Predictor(Protocol):
     def require_finite(self, state: Array) -> None:
         """Raise if `state` is the reason that a rollout failed."""
 
-    def initial_input(self, source: Any) -> Array:
-        """u⁻ before the filter's first output."""
-
-    def to_ctrl(self, u: Array) -> Array:
-        """The actuator controls for a batch of inputs."""
-
     def same_state(self, state: Array, other: Array) -> bool:
         """Whether the same inputs lead from both states to the same future."""
 

@@ -18,6 +18,7 @@ _MOST_CLONES = 256
 _MOST_PERSISTENT_CLONES = 16
 _MOST_ROWS_PER_PERIOD = 65_536
 _MOST_RECORDED_BYTES = 2**30
+_TIME = int(mujoco.mjtState.mjSTATE_TIME)
 _NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
 
 
@@ -65,14 +66,19 @@ class Clones:
             self._state[:n, self._ctrl] = ctrl[:, 0]
         else:
             control = ctrl.take(np.arange(steps) // self._substeps, axis=1, mode="clip")
+        out = records
+        if "time" in records:
+            # Batch records the time only as a part of the state.
+            out = {item: values for item, values in records.items() if item != "time"}
+            out[_TIME] = records["time"].reshape(n, steps, 1)
         failed = self._call(
-            n, self.batch.rollout, steps, control, record=record, ids=self._ids[:n], out=records
+            n, self.batch.rollout, steps, control, record=out, ids=self._ids[:n], out=out
         )
         if not extra_step:
             # MuJoCo inspects a state only when the next step begins.
             tame = abs(self._state[:n, self._motion]) < mujoco.mjMAXVAL
             if not tame.all():
-                wild = ~tame.all(axis=1)
+                wild: Mask = ~np.logical_and.reduce(tame, axis=1)
                 failed = wild if failed is None else failed | wild
         return records, failed
 
@@ -97,7 +103,8 @@ class Clones:
                 failed[chunk] = broken
             for name, values in derived.items():
                 values.reshape(n * instants, *values.shape[2:])[chunk] = bound[name][: len(chunk)]
-        return derived, failed.reshape(n, instants).any(axis=1) if failed.any() else None
+        by_rollout = np.logical_or.reduce(failed.reshape(n, instants), axis=1)
+        return derived, by_rollout if failed.any() else None
 
     def _load(self, states: Array, n: int) -> None:
         if self._persistent:
@@ -117,7 +124,7 @@ class Clones:
         # A diverged simulation resets itself and looks harmless. Only its counters tell.
         if raised is None and not np.count_nonzero(self._warnings[:n]):
             return None
-        failed: Mask = self._warnings[:n, :, 1].any(axis=1)
+        failed: Mask = np.logical_or.reduce(self._warnings[:n, :, 1], axis=1)
         self._warnings[:n] = 0
         if raised is not None:
             failed[raised] = True

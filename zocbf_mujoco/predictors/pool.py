@@ -1,23 +1,19 @@
 """The MuJoCo predictor: clones of the plant, rolled out on native threads."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import mujoco
 import numpy as np
-from numpy.typing import ArrayLike
 
 from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array, Mask
-from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import INTEGRATION, Fields, state_of
+from zocbf_mujoco.inputs import Controls
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
 from zocbf_mujoco.predictors.clones import Clones
 from zocbf_mujoco.states import States
-
-ToCtrl = Callable[[Array], ArrayLike]
 
 
 class Pool:
@@ -31,8 +27,7 @@ class Pool:
         self,
         model: mujoco.MjModel,
         period: float,
-        inputs: int,
-        to_ctrl: ToCtrl | None,
+        controls: Controls,
         threads: int,
     ) -> None:
         model_checks.refuse_python_callbacks()
@@ -42,9 +37,7 @@ class Pool:
         self.clones = Clones(self.fields, self.substeps, threads)
         self.capacity = self.clones.capacity
         self._source = model_checks.SourceModel(model)
-        self._inputs = inputs
-        self._to_ctrl = to_ctrl
-        self._controls = model.nu
+        self.controls = controls
         self.now = 0.0
         self.recorded: list[str] = []
         self.derived: list[str] = []
@@ -72,25 +65,6 @@ class Pool:
             if name != "ctrl":
                 checks.vector(f"data.{name}", state[columns], columns.stop - columns.start)
 
-    def initial_input(self, source: Any) -> Array:
-        if self._to_ctrl is None:
-            return checks.vector("data.ctrl", source.ctrl, self._inputs)
-        return np.zeros(self._inputs)
-
-    def to_ctrl(self, u: Array) -> Array:
-        if self._to_ctrl is None:
-            return u
-        try:
-            ctrl = np.array(self._to_ctrl(checks.frozen(u.view())), dtype=np.float64)
-        except Exception as error:
-            raise InputError(f"to_ctrl raised {error!r} on inputs of shape {u.shape}.") from error
-        if ctrl.shape != (len(u), self._controls):
-            raise InputError(
-                f"to_ctrl must map inputs of shape {u.shape} to controls of shape "
-                f"{(len(u), self._controls)}, but returned {ctrl.shape}."
-            )
-        return ctrl
-
     def same_state(self, state: Array, other: Array) -> bool:
         differs = state != other
         differs[self.fields.columns["ctrl"]] = False
@@ -102,7 +76,9 @@ class Pool:
         return _Rollouts(self, starts, inputs, previous, ends).prediction()
 
     def start_recording(self, name: str) -> None:
-        self.fields.template(name)
+        is_count = self.fields.template(name).ndim == 0 and name != "time"
+        # Batch gives counts such as ncon only after a forward pass.
+        self.stepping_gives_derived &= not is_count
         self.recorded.append(name)
         if name not in self.fields.columns:
             self.derived.append(name)
@@ -128,7 +104,7 @@ class _Rollouts:
         self._steps, self._held = schedule(self._periods, pool.substeps, self._lead)
         self._inputs = with_previous(inputs, previous)
         n, columns, m = self._inputs.shape
-        self._ctrl = pool.to_ctrl(self._inputs.reshape(-1, m)).reshape(n, columns, -1)
+        self._ctrl = pool.controls(self._inputs.reshape(-1, m)).reshape(n, columns, -1)
         self._failed: Mask | None = None
         self._run()
 

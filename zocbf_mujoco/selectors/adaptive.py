@@ -53,10 +53,14 @@ class AdaptiveSelector:
                 return
         if search.best is None and descend(search, *search.first) is Outcome.SMOOTH:
             return
-        self._survey(search)
+        if not self._survey(search):
+            if warm is None and search.best is not None:
+                descend(search, *search.best, wide=True)
+        elif search.best is not None:
+            self._survey(search)
 
-    def _survey(self, search: Search) -> None:
-        """Sample where a better input could be, and descend from one if it turns up."""
+    def _survey(self, search: Search) -> bool:
+        """Sample where a better input could be. If one turns up, descend from it and say so."""
         m = len(search.low)
         cloud = (self._cloud + self._random.random(m)) % 1.0
         before = search.leader()[0]
@@ -64,12 +68,13 @@ class AdaptiveSelector:
             points = search.low + np.concatenate([self._landmarks, cloud]) * search.span
             self._sample_until_admissible(search, np.concatenate([search.previous[None], points]))
         else:
-            search.attempt(_within_reach(search, cloud[: max(16, 2 * m)]))
+            search.attempt(_within_reach(search, cloud, max(16, 2 * m)))
         if np.array_equal(search.leader()[0], before):
-            return
+            return False
         if search.best is not None:
             approach(search)
         descend(search, *search.leader())
+        return True
 
     @staticmethod
     def _sample_until_admissible(search: Search, points: Array) -> None:
@@ -81,9 +86,13 @@ class AdaptiveSelector:
             points, size = points[size:], 2 * size
 
 
-def _within_reach(search: Search, unit: Array) -> Array:
+def _within_reach(search: Search, unit: Array, count: int) -> Array:
     """Map points of the unit cube into the ball of inputs that are closer than the best."""
-    cube = 2 * unit - 1
+    in_box: Array = search.low + unit * search.span
+    closer: Array = in_box[search.inputs.distance(in_box, search.nominal) < search.best_distance]
+    if len(closer) >= count:
+        return closer[:count]
+    cube = 2 * unit[:count] - 1
     ball = cube * (abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1))[:, None]
     centre = search.first[0]
     radius = np.sqrt(max(search.best_distance**2 - search.distance(centre) ** 2, 0.0))

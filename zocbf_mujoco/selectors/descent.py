@@ -24,16 +24,16 @@ _SMALLEST_STEP = 1e-10
 
 class Outcome(enum.Enum):
     SMOOTH = enum.auto()
-    """It converged, and the slacks behaved as the fits said."""
+    """It converged, and the slacks were nearly linear, or concave."""
     ROUGH = enum.auto()
     """It converged, but past kinks or bends that may hide a closer input."""
     STUCK = enum.auto()
 
 
-def descend(search: Search, start: Array, slack: Array | None) -> Outcome:
-    """Search from `start`, whose `slack` may not be known yet."""
-    fit = LinearFit(search, start, slack)
-    reach, worst_error, stalls = 1.0, 0.0, 0
+def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = False) -> Outcome:
+    """Search from `start`, whose `slack` may not be known yet. `wide` fits see through noise."""
+    fit = LinearFit(search, start, slack, wide=wide)
+    fits, reach, worst_error, stalls = [fit], 1.0, 0.0, 0
     for _ in range(_MOST_FITS):
         if not fit.usable:
             break
@@ -43,7 +43,7 @@ def descend(search: Search, start: Array, slack: Array | None) -> Outcome:
         moved = fit.steps_to(walker.at)
         local = error < _STRAIGHT or moved < 0.05 * walker.steps_to(search.first[0])
         if converged and local and moved < 0.9 * reach:
-            return Outcome.SMOOTH if worst_error < _CROOKED else Outcome.ROUGH
+            return Outcome.SMOOTH if worst_error < _CROOKED else _by_convexity(search, fits)
         if search.best is None and error < _STRAIGHT and reach >= 1:
             break
         if search.best is not None and not converged:
@@ -54,11 +54,21 @@ def descend(search: Search, start: Array, slack: Array | None) -> Outcome:
             gained = before - search.best_distance > _tolerance(search)
         stalls = 0 if gained else stalls + 1
         if stalls == 2:
-            return Outcome.STUCK if search.best is None else Outcome.ROUGH
+            return Outcome.STUCK if search.best is None else _by_convexity(search, fits)
         reach = min(1.0, 2 * reach) if converged else max(moved, fit.steps_to(leader), 4e-3) / 3
         if not np.array_equal(leader, fit.at):
-            fit = LinearFit(search, leader, leader_slack)
+            fit = LinearFit(search, leader, leader_slack, wide=wide)
+            if fit.usable:
+                fit.learn_curvature(fits[-1])
+                fits.append(fit)
     return Outcome.STUCK
+
+
+def _by_convexity(search: Search, fits: list[LinearFit]) -> Outcome:
+    """A set that looks convex hides no closer input, however bent it is."""
+    tried = np.concatenate(search.tried), np.concatenate(search.slacks)
+    convex = np.isfinite(tried[1]).all() and all(fit.lies_above(*tried) for fit in fits)
+    return Outcome.SMOOTH if convex else Outcome.ROUGH
 
 
 def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bool, float]:
@@ -90,7 +100,9 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
 
 
 def _tolerance(search: Search) -> float:
-    return _TOLERANCE * (search.best_distance - search.distance(search.first[0]))
+    # Another fit costs a rollout for each input, so with many inputs it must promise more.
+    share = _TOLERANCE * min(max(len(search.low) / 3, 1), 6)
+    return share * (search.best_distance - search.distance(search.first[0]))
 
 
 def _bisect(search: Search, outside: Array) -> None:

@@ -5,10 +5,11 @@ import math
 import daqp
 import numpy as np
 
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.checks import Array, Index
 from zocbf_mujoco.selectors.search import Search
 
 _PROBE = 1e-3
+_WIDE_PROBE = 0.1
 _TIE_BREAK = 1e-4
 _UNBOUNDED = 1e30
 
@@ -16,13 +17,15 @@ _UNBOUNDED = 1e30
 class LinearFit:
     """slack(u) ≈ slack + slope · (u − at) / span: steps are in widths of the input box."""
 
-    def __init__(self, search: Search, at: Array, slack: Array | None = None) -> None:
+    def __init__(
+        self, search: Search, at: Array, slack: Array | None, *, wide: bool = False
+    ) -> None:
         """Fit from one probe per input, and one rollout more if `slack` is not yet known."""
         self._search = search
         self._span = span = np.where(search.span > 0, search.span, 1.0)
         free = np.flatnonzero(search.span)
         # Probe towards the nominal input, where the answer lies, unless the box is in the way.
-        step = np.where(search.nominal > at, _PROBE, -_PROBE) * span
+        step = np.where(search.nominal > at, span, -span) * (_WIDE_PROBE if wide else _PROBE)
         step = np.where((at + step > search.high) | (at + step < search.low), -step, step)
         probes = at + np.diag(step)[free]
         if slack is None:
@@ -38,7 +41,29 @@ class LinearFit:
         curvature = search.inputs.weights * span * span
         self._curvature = curvature / curvature.max()
         self._hessian = np.diag(self._curvature)
+        self._prices = np.zeros(len(slack))
         self._steepness = np.sqrt(np.square(self.slope).sum(axis=1))
+
+    def learn_curvature(self, earlier: "LinearFit") -> None:
+        """BFGS on the Lagrangian. Without it, steps along a tightly bent boundary zigzag."""
+        self._hessian = hessian = earlier._hessian
+        self.project(self._search.low, self._search.high, 0.0)
+        step = (self.at - earlier.at) / self._span
+        bending = self._prices @ (earlier.slope - self.slope)
+        if bending @ step > 0:
+            change, expected = bending + self._curvature * step, hessian @ step
+            self._hessian = (
+                hessian
+                + np.outer(change, change) / (change @ step)
+                - np.outer(expected, expected) / (expected @ step)
+            )
+
+    def lies_above(self, u: Array, slack: Array) -> bool:
+        """Whether no input did clearly better than fitted, as holds if the slacks are concave."""
+        steps = (u - self.at) / self._span
+        expected = self.slack + steps @ self.slope.T
+        allowance = 0.05 * np.outer(np.linalg.norm(steps, axis=1), self._steepness)
+        return bool((slack <= expected + allowance)[:, (slack < 0).any(axis=0)].all())
 
     def steps_to(self, u: Array) -> float:
         """The distance from the fit's centre to `u`, in box widths."""
@@ -77,14 +102,16 @@ class LinearFit:
         if steepness.all():
             normals, needed = self.slope[rows] / steepness[:, None], -self.slack[rows] / steepness
             for extra in (clearance, 0.0):
-                step = _solve(self._hessian, pull, normals, needed + extra, lower, upper)
+                step, prices = _solve(self._hessian, pull, normals, needed + extra, lower, upper)
                 if step is not None:
+                    self._prices = np.zeros(len(self.slack))
+                    self._prices[rows] = prices / steepness
                     return self.at + step * self._span, True
         step = self._least_violating(rows[steepness > 0], pull, lower, upper, clearance)
         return self.at + step * self._span, False
 
     def _least_violating(
-        self, rows: Array, pull: Array, lower: Array, upper: Array, clearance: float
+        self, rows: Index, pull: Array, lower: Array, upper: Array, clearance: float
     ) -> Array:
         """Minimize the measure of `search.violation`, with one overrun variable per slack."""
         m, c = len(lower), len(rows)
@@ -96,7 +123,7 @@ class LinearFit:
         price = self._search.urgency[rows] * steepness / np.maximum(scale, 1e-300)
         price /= max(price.max(initial=0.0), 1e-300)
         tie_break = _TIE_BREAK / max(1.0, abs(pull).max())
-        step = _solve(
+        step, _ = _solve(
             tie_break * np.diag(np.concatenate([self._curvature, np.ones(c)])),
             np.concatenate([tie_break * pull, price]),
             np.hstack([slope / steepness[:, None], np.eye(c)]),
@@ -109,9 +136,12 @@ class LinearFit:
 
 def _solve(
     hessian: Array, pull: Array, normals: Array, needed: Array, lower: Array, upper: Array
-) -> Array | None:
-    """argmin ½ y'Hy + pull'y with normals · y >= needed and lower <= y <= upper, if any."""
-    step, _, outcome, _ = daqp.solve(
+) -> tuple[Array | None, Array]:
+    """argmin ½ y'Hy + pull'y with normals · y >= needed and lower <= y <= upper, if any.
+
+    Also gives the multipliers of `normals`.
+    """
+    step, _, outcome, details = daqp.solve(
         hessian,
         pull,
         np.ascontiguousarray(normals),
@@ -119,4 +149,5 @@ def _solve(
         np.concatenate([lower, needed]),
         primal_tol=1e-11,
     )
-    return step if outcome > 0 and np.isfinite(step).all() else None
+    solved = outcome > 0 and np.isfinite(step).all()
+    return step if solved else None, -details["lam"][len(lower) :]

@@ -1,0 +1,5 @@
+import sys
+
+from zocbf_mujoco.cli import main
+
+sys.exit(main())

@@ -1,0 +1,54 @@
+"""Lets a ready barrier be made without a model, and look its names up on first use."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import mujoco
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.barrier_set import Barrier
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.states import States
+
+Names = str | Sequence[str]
+Numbers = float | Sequence[float]
+
+
+class ReadyBarrier:
+    """h(x, u), where `bind(model)` gives the function for the model that `x` belongs to."""
+
+    def __init__(self, name: str, bind: Callable[[mujoco.MjModel], Barrier]) -> None:
+        self.__name__ = name
+        self._for_model = functools.lru_cache(maxsize=4)(bind)
+
+    def __call__(self, x: States, u: Array) -> Any:
+        if not isinstance(x, States):
+            raise InputError(f"{self.__name__} needs a MuJoCo model; write h(x, u) yourself.")
+        return self._for_model(x.model)(x, u)
+
+
+def listed(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def between(low: ArrayLike | None, high: ArrayLike | None, size: int) -> Callable[[Array], Array]:
+    """Maps (n, size) values to value − low, then high − value, for each finite bound."""
+    below = checks.vector(
+        "low", -np.inf if low is None else low, size, broadcast=True, infinite=True
+    )
+    above = checks.vector(
+        "high", np.inf if high is None else high, size, broadcast=True, infinite=True
+    )
+    if (below > above).any():
+        raise InputError(f"low must not exceed high, got {below} and {above}.")
+    offsets = np.concatenate([-below, above])
+    bounded = np.flatnonzero(np.isfinite(offsets))
+    if not bounded.size:
+        raise InputError("there is no bound to keep. Give low, high or both.")
+    columns, signs = bounded % size, np.where(bounded < size, 1.0, -1.0)
+    offsets = offsets[bounded]
+    return lambda values: values.take(columns, axis=1) * signs + offsets

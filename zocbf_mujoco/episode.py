@@ -1,0 +1,195 @@
+"""Runs one scenario's closed loop, and judges it by the plant."""
+
+import contextlib
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.barrier_set import BarrierSet
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.decision import Status
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.filter import SafetyFilter
+from zocbf_mujoco.scenario.components import guarded
+from zocbf_mujoco.scenario.plant import Diverged
+from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.world import World
+
+SUMMARY_VERSION = 1
+STATUSES = (*(status.value for status in Status), "unfiltered")
+"""A trace stores each period's status as an index into this."""
+_MOST_TRACE_BYTES = 2**31
+
+
+@dataclass
+class Episode:
+    """A run, finished or under way."""
+
+    world: World
+    safety: SafetyFilter | None
+    steps: int = 0
+    constraints: tuple[str, ...] = ()
+    owners: tuple[str, ...] = ()
+    """The barrier that each constraint belongs to."""
+    outcome: dict[str, Any] = field(default_factory=dict)
+    diverged: str | None = None
+    final: dict[str, Array] = field(default_factory=dict)
+    _columns: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def trace(self) -> dict[str, Any]:
+        """Arrays with one row per period. `h` is at its start, `min_h` over its physics steps."""
+        return {name: column[: self.steps] for name, column in self._columns.items()}
+
+    @property
+    def min_h(self) -> float:
+        return float(self.trace["min_h"].min())
+
+    @property
+    def safe(self) -> bool:
+        tables = self.world.settings.outcomes
+        mishap = any(self.outcome[name] for name, table in tables.items() if table.unsafe)
+        return self.min_h >= 0 and not mishap and self.diverged is None
+
+    def append(self, row: dict[str, Any]) -> None:
+        if not self._columns:
+            first = {name: np.asarray(value) for name, value in row.items()}
+            periods = self.world.periods
+            if periods * sum(value.nbytes for value in first.values()) > _MOST_TRACE_BYTES:
+                raise InputError("the run's trace would exceed the limit of 2 GiB. Shorten it.")
+            self._columns = {k: np.empty((periods, *v.shape), v.dtype) for k, v in first.items()}
+        for name, value in row.items():
+            self._columns[name][self.steps] = value
+        self.steps += 1
+
+    def summary(self) -> dict[str, Any]:
+        trace, scenario = self.trace, self.world.scenario
+        counts = np.bincount(trace["status"], minlength=len(STATUSES))
+        latency = np.percentile(1e3 * trace["seconds"], [50, 99, 100])
+        return {
+            "format_version": SUMMARY_VERSION,
+            "scenario": scenario.name,
+            "seed": scenario.seed,
+            "overrides": scenario.overrides,
+            "drawn": scenario.drawn,
+            "filtered": self.safety is not None,
+            "safe": self.safe,
+            "min_h": self.min_h,
+            "min_h_by_constraint": dict(
+                zip(self.constraints, trace["min_h"].min(axis=0).tolist(), strict=True)
+            ),
+            "steps": self.steps,
+            "statuses": {status.value: int(counts[i]) for i, status in enumerate(Status)},
+            "final_state": [*self.final["qpos"].tolist(), *self.final["qvel"].tolist()],
+            "input_variation": float(abs(np.diff(trace["u"], axis=0)).sum()),
+            "deviation": float(np.linalg.norm(trace["u"] - trace["nominal"], axis=1).mean()),
+            "latency_ms": dict(zip(("median", "p99", "max"), latency.tolist(), strict=True)),
+            "rollouts": {
+                "mean": float(trace["rollouts"].mean()),
+                "max": int(trace["rollouts"].max()),
+            },
+            "outcome": self.outcome,
+            "diverged": self.diverged,
+        }
+
+
+Observer = Callable[[Episode], bool | None]
+"""Called after every period. Returning True ends the run."""
+
+
+def run_episode(
+    scenario: Scenario,
+    *,
+    filtered: bool = True,
+    threads: int | None = None,
+    observer: Observer | None = None,
+) -> Episode:
+    with _seeded_globals(scenario.settings.seed):
+        world = World(scenario)
+        episode = Episode(world, world.safety_filter(threads) if filtered else None)
+        for name, table in world.settings.outcomes.items():
+            episode.outcome |= {name: False} | ({table.time_key: None} if table.time_key else {})
+        loop = _Loop(episode)
+        for _ in range(world.periods):
+            loop.period()
+            over = episode.diverged is not None or _check_outcomes(episode, at_end=False)
+            if (observer is not None and observer(episode)) or over:
+                break
+        if episode.diverged is None:
+            episode.final = world.plant.snapshot()
+            _check_outcomes(episode, at_end=True)
+    return episode
+
+
+class _Loop:
+    def __init__(self, episode: Episode) -> None:
+        self._episode = episode
+        self._world = episode.world
+        self._judge = BarrierSet(self._world.barriers)
+        self._previous = self._world.plant.initial_input()
+
+    def period(self) -> None:
+        episode, world, plant = self._episode, self._world, self._world.plant
+        row: dict[str, Any] = {"time": plant.time, **plant.snapshot()}
+        wanted = guarded("the controller", world.controller, world.model, plant.measure())
+        name = f"the controller's input at {plant.time:g} s"
+        row["nominal"] = nominal = checks.vector(name, wanted, world.inputs.size)
+        if episode.safety is None:
+            u = world.inputs.follow(nominal, self._previous)
+            row.update(status=STATUSES.index("unfiltered"), rollouts=0, seconds=0.0)
+        else:
+            decision = episode.safety.filter(plant.last_measurement(), nominal)
+            u = decision.u
+            row.update(status=STATUSES.index(decision.status), slack=decision.slack)
+            row.update(rollouts=decision.rollouts, seconds=decision.seconds)
+        applied = self._previous if world.settings.plant.delay else u
+        self._previous = u
+        row.update(u=applied, ctrl=plant.controls(applied[None])[0])
+        try:
+            x = plant.advance(row["ctrl"])
+        except Diverged as error:
+            # MuJoCo has reset the plant, so the last true state is this period's first.
+            episode.diverged, episode.final = str(error), row
+            x = plant.any_state()
+        with np.errstate(all="ignore"):
+            h = self._judge(x, checks.frozen(np.tile(applied, (len(x), 1))))
+        if episode.diverged is not None:
+            h = np.full_like(h, np.nan)
+        if not episode.steps:
+            episode.constraints, episode.owners = self._judge.constraints, tuple(self._judge.owners)
+        episode.append({**row, "h": h[0], "min_h": h.min(axis=0)})
+
+
+def _check_outcomes(episode: Episode, *, at_end: bool) -> bool:
+    """Latch the outcomes that hold now. Returns whether one of them ends the run."""
+    world, data, stop = episode.world, None, False
+    for name, table in world.settings.outcomes.items():
+        if table.at_end == at_end and not episode.outcome[name]:
+            data = world.plant.truth() if data is None else data
+            if guarded(f"outcome {name!r}", _holds, world.outcomes[name], world.plant.model, data):
+                episode.outcome[name] = True
+                if table.time_key:
+                    episode.outcome[table.time_key] = round(world.plant.time, 9)
+                stop |= table.stop
+    return stop
+
+
+def _holds(check: Callable[[Any, Any], Any], model: Any, data: Any) -> bool:
+    return bool(check(model, data))
+
+
+@contextlib.contextmanager
+def _seeded_globals(seed: int) -> Iterator[None]:
+    """Make an episode repeat even if the user's controller draws from the global generators."""
+    saved = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        random.setstate(saved[0])
+        np.random.set_state(saved[1])  # noqa: NPY002

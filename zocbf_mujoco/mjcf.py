@@ -1,0 +1,54 @@
+"""Loading MJCF with clear errors, and packing it with its assets."""
+
+import contextlib
+import io
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import mujoco
+
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.quiet import quiet_mujoco
+
+
+@contextlib.contextmanager
+def _explained(what: object) -> Iterator[None]:
+    try:
+        with quiet_mujoco:
+            yield
+    except (ValueError, mujoco.FatalError) as error:
+        raise InputError(f"{what} is not a valid model: {' '.join(str(error).split())}") from None
+
+
+def load_spec(path: Path) -> mujoco.MjSpec:
+    if not path.is_file():
+        raise InputError(f"there is no model file {path}.")
+    with _explained(path):
+        return mujoco.MjSpec.from_file(str(path))
+
+
+def compile_spec(spec: mujoco.MjSpec, what: object) -> mujoco.MjModel:
+    with _explained(what):
+        return spec.compile()
+
+
+def pack(spec: mujoco.MjSpec) -> dict[str, bytes]:
+    """`model.xml` and every asset, by name. They compile to the same model, bit for bit."""
+    spec.compiler.savecompiled = False  # type: ignore[attr-defined, unused-ignore]
+    with tempfile.TemporaryDirectory() as folder, _explained("the model"):
+        archive = Path(folder) / "model.mjz"
+        spec.encode(str(archive))  # type: ignore[attr-defined, unused-ignore]
+        with zipfile.ZipFile(archive) as packed:
+            return {name: packed.read(name) for name in sorted(packed.namelist())}
+
+
+def unpack(files: dict[str, bytes], what: object) -> mujoco.MjSpec:
+    """The reverse of `pack`."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    with _explained(what):
+        return mujoco.MjSpec.from_zip(buffer)

@@ -1,0 +1,44 @@
+"""What all figures share."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+FILTERED = "#1f66b3"
+UNFILTERED = "#d9730d"
+UNSAFE = "#c62828"
+NEUTRAL = "#6b7280"
+STATUS_COLOURS = {
+    "nominal": "#2e8b57",
+    "corrected": "#1f66b3",
+    "backup": "#e0a100",
+    "infeasible": "#c62828",
+    "unfiltered": "#6b7280",
+}
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as a formula or as a hidden legend entry."""
+    return text.replace("$", r"\$").lstrip("_")
+
+
+def tidy(axes: Axes, label: str) -> None:
+    axes.set_ylabel(literal(label))
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def legend(axes: Axes, **options: Any) -> None:
+    if 0 < len(axes.get_legend_handles_labels()[0]) <= 10:
+        axes.legend(
+            **{"fontsize": 8, "loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+            | options
+        )
+
+
+def png(figure: Figure, dpi: int = 110) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()

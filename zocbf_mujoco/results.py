@@ -1,0 +1,87 @@
+"""The files of a run's folder."""
+
+import csv
+import io
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco import files, mjcf, recording
+from zocbf_mujoco.episode import STATUSES, Episode
+from zocbf_mujoco.errors import InputError
+
+RUNS = Path("runs")
+_RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status"
+
+
+def fresh_folder(name: str) -> Path:
+    """`runs/NAME`, or `runs/NAME-2` and so on where that is taken."""
+    folder, number = RUNS / name, 1
+    while True:
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            number += 1
+            folder = RUNS / f"{name}-{number}"
+        else:
+            return folder
+
+
+def require_writable(folder: Path, *, force: bool) -> None:
+    """Refuse, before any work is done, a folder whose contents could be overwritten."""
+    existing = next(path for path in (folder, *folder.parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file. Give --out a folder.")
+    if existing == folder and any(folder.iterdir()) and not force:
+        raise InputError(f"{folder} is not empty. Give another --out, or --force to overwrite.")
+
+
+def versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("zocbf_mujoco", "mujoco", "numpy", "scipy")}
+
+
+def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> bytes:
+    world, trace = episode.world, episode.trace
+    about = {
+        "scenario": world.scenario.name,
+        "period": world.period,
+        "inputs": world.input_names,
+        "limits": [world.inputs.low, world.inputs.high],
+        "constraints": episode.constraints,
+        "statuses": STATUSES,
+        "follow": world.followed(),
+        "factors": [world.settings.parameters.factors, world.settings.plant.factors],
+        "summary": episode.summary(),
+        "versions": versions(),
+    }
+    arrays = {name: trace[name] for name in _RECORDED.split()}
+    return recording.encode(about, arrays | (extras or {}), mjcf.pack(world.spec))
+
+
+def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = None) -> None:
+    """Trace, recording and summary. The summary goes last, so it marks a complete folder."""
+    trace, recorded = _trace_csv(episode), recording_of(episode, extras)
+    (folder / "summary.json").unlink(missing_ok=True)
+    files.write_atomically(folder / "trace.csv", trace)
+    files.write_atomically(folder / recording.FILE_NAME, recorded)
+    files.write_atomically(folder / "summary.json", files.to_json(episode.summary()))
+
+
+def _trace_csv(episode: Episode) -> str:
+    trace, inputs = episode.trace, episode.world.input_names
+    labels: dict[str, Any] = {name: range(trace[name].shape[1]) for name in ("qpos", "qvel")}
+    labels |= {"nominal": inputs, "u": inputs}
+    labels |= {name: episode.constraints for name in ("h", "min_h", "slack") if name in trace}
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    # The prefix also keeps a user's name from being read as a spreadsheet formula.
+    header = [f"{name}_{label}" for name, each in labels.items() for label in each]
+    writer.writerow(["time", "status", *header, "rollouts", "latency_ms"])
+    numbers = np.hstack([trace[name] for name in labels])
+    for i, row in enumerate(numbers):
+        cost = int(trace["rollouts"][i]), round(1e3 * trace["seconds"][i], 4)
+        time = round(float(trace["time"][i]), 9)
+        writer.writerow([time, STATUSES[trace["status"][i]], *row.tolist(), *cost])
+    return text.getvalue()

@@ -1,0 +1,162 @@
+"""The simulated robot that a scenario judges: plain `mj_step`, apart from the filter's pool."""
+
+import math
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.fields import INTEGRATION, Fields, find, state_of
+from zocbf_mujoco.inputs import Controls, ToCtrl
+from zocbf_mujoco.parameters import scaled
+from zocbf_mujoco.predictors import model_checks
+from zocbf_mujoco.quiet import quiet_mujoco
+from zocbf_mujoco.scenario import schema
+from zocbf_mujoco.states import States
+
+
+class Diverged(Exception):
+    """The plant's simulation broke down."""
+
+
+class MujocoPlant:
+    def __init__(
+        self, known: mujoco.MjModel, settings: schema.Settings, to_ctrl: ToCtrl | None, inputs: int
+    ) -> None:
+        """`known` is the model that filter and controller have; the plant may differ from it."""
+        self.model = model = scaled(known, **settings.plant.factors)
+        self.data = mujoco.MjData(model)
+        self.substeps = model_checks.substeps(model, settings.filter.period)
+        self.controls = Controls(to_ctrl, inputs, model.nu)
+        self._known = known
+        self._sensed = mujoco.MjData(known)
+        self._scratch = mujoco.MjData(model)
+        self._fields = Fields(model)
+        self._derived: set[str] = set()
+        self._random = np.random.default_rng(settings.seed)
+        noise = settings.plant.noise
+        self._noise = [
+            checks.vector(f"plant.noise.{name}", size, model.nv, broadcast=True)
+            for name, size in (("qpos", noise.qpos), ("qvel", noise.qvel))
+        ]
+        self._noisy = any(size.any() for size in self._noise)
+        self._pushes = [(find(model, "body", p.body).id, p) for p in settings.plant.pushes.values()]
+        self._motions = [
+            (_mocap_body(model, name), m) for name, m in settings.plant.motions.items()
+        ]
+        self._measurement = np.empty(0)
+
+    @property
+    def time(self) -> float:
+        return float(self.data.time)
+
+    def initial_input(self) -> Array:
+        return self.controls.initial_input(self.data)
+
+    def snapshot(self) -> dict[str, Array]:
+        """What a recording keeps of the present state."""
+        self._disturb()
+        names = ("qpos", "qvel", "act", "mocap_pos", "mocap_quat")
+        return {name: getattr(self.data, name).copy() for name in names}
+
+    def measure(self) -> mujoco.MjData:
+        """The state as the robot would know it: with noise, and without the pushes."""
+        sensed = self._sensed
+        self._disturb()
+        mujoco.mj_setState(self._known, sensed, state_of(self.model, self.data), INTEGRATION)
+        if self._pushes:
+            sensed.xfrc_applied[:] = 0
+        if self._noisy:
+            position, velocity = (
+                size * self._random.normal(size=len(size)) for size in self._noise
+            )
+            mujoco.mj_integratePos(self._known, sensed.qpos, position, 1.0)
+            sensed.qvel += velocity
+        self._measurement = state_of(self._known, sensed)
+        with quiet_mujoco:
+            mujoco.mj_forward(self._known, sensed)
+        return sensed
+
+    def last_measurement(self) -> mujoco.MjData:
+        """The same state again, whatever the controller did to it."""
+        mujoco.mj_setState(self._known, self._sensed, self._measurement, INTEGRATION)
+        return self._sensed
+
+    def truth(self) -> mujoco.MjData:
+        """A copy of the true state, with its contacts and derived fields."""
+        return self._forward(state_of(self.model, self.data))
+
+    def advance(self, ctrl: Array) -> States:
+        """Hold `ctrl` for a period. Returns the state at each of its instants, both ends too."""
+        model, data = self.model, self.data
+        data.ctrl[:] = ctrl
+        rows = np.empty((self.substeps + 1, self._fields.state_size))
+        disturbed = self._pushes or self._motions
+        with quiet_mujoco:
+            for step, row in enumerate(rows):
+                if disturbed:
+                    self._disturb()
+                mujoco.mj_getState(model, data, row, INTEGRATION)
+                try:
+                    if step < self.substeps:
+                        mujoco.mj_step(model, data)
+                except mujoco.FatalError as error:
+                    raise Diverged(str(error)) from None
+        for warning in np.flatnonzero(data.warning.number):
+            raise Diverged(mujoco.mju_warningText(int(warning), data.warning.lastinfo[warning]))
+        if not (abs(data.qvel) < mujoco.mjMAXVAL).all():
+            raise Diverged("a velocity is NaN or huge.")
+        return self._states(rows)
+
+    def any_state(self) -> States:
+        """A valid state, at which to learn the shape of h when the plant has none to offer."""
+        return self._states(state_of(self.model, mujoco.MjData(self.model))[None])
+
+    def _states(self, rows: Array) -> States:
+        derived: dict[str, Any] = {}
+
+        def fetch(name: str) -> Any:
+            if name == "elapsed":
+                return np.zeros(len(rows))
+            if name in self._fields.columns:
+                return self._fields.from_rows(name, rows)
+            if name not in derived:
+                self._fields.template(name)
+                self._derived.add(name)
+                values: dict[str, list[Any]] = {field: [] for field in self._derived}
+                for row in rows:
+                    data = self._forward(row)
+                    for field, column in values.items():
+                        column.append(np.array(getattr(data, field)))
+                derived.update({field: np.array(column) for field, column in values.items()})
+            return derived[name]
+
+        return States(self._fields, len(rows), fetch)
+
+    def _forward(self, state: Array) -> mujoco.MjData:
+        mujoco.mj_setState(self.model, self._scratch, state, INTEGRATION)
+        with quiet_mujoco:
+            mujoco.mj_forward(self.model, self._scratch)
+        return self._scratch
+
+    def _disturb(self) -> None:
+        now = self.data.time
+        if self._pushes:
+            self.data.xfrc_applied[:] = 0
+        for body, push in self._pushes:
+            if push.time <= now + 1e-9 < push.time + push.duration:
+                self.data.xfrc_applied[body, :3] += push.force
+        for body, motion in self._motions:
+            swing = math.sin(2 * math.pi * now / motion.period + motion.phase)
+            position = self.model.body_pos[body] + swing * np.array(motion.amplitude)
+            self.data.mocap_pos[self.model.body_mocapid[body]] = position
+
+
+def _mocap_body(model: mujoco.MjModel, name: str) -> int:
+    body = find(model, "body", name)
+    if body.mocapid[0] < 0:
+        raise InputError(f'plant.motions: body {name!r} must have mocap="true" in the model.')
+    return int(body.id)

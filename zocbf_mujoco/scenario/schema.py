@@ -1,0 +1,125 @@
+"""Every key of a scenario file, with its type and default. docs/scenarios.md explains them."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from zocbf_mujoco.tables import NonNegative, Numbers, Positive, Real, Table, Vector3
+
+FORMAT_VERSION = 1
+
+
+class Use(Table, extra="allow"):
+    """A built-in by name, or "file.py:function". Its other keys are that function's arguments."""
+
+    use: str
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class BarrierUse(Use):
+    gamma: Real | str | None = None
+    delta: Real | None = None
+    margin: Real | None = None
+
+
+class OutcomeUse(Use):
+    unsafe: bool = False
+    stop: bool = False
+    at_end: bool = False
+    time_key: str | None = None
+
+
+class BackupUse(Use):
+    enabled: bool = True
+    horizon: Positive
+    settled: str | None = None
+    max_checks: int = 12
+
+
+class Limits(Table):
+    low: Numbers
+    high: Numbers
+
+
+class Filter(Table):
+    period: Positive
+    gamma: Real | str = 0.1
+    delta: Real = 0.0
+    margin: Real | str = 0.0
+    limits: Limits | None = None
+    rate_limits: Numbers | None = None
+    weights: Numbers | None = None
+    to_ctrl: str | None = None
+    intersample: bool = True
+    lookahead: int = 1
+    backup: BackupUse | None = None
+    selector: str = "adaptive"
+    threads: int | None = None
+    seed: int = 0
+    max_rollouts: int | None = None
+    deadline: Positive | None = None
+
+
+class Start(Table):
+    keyframe: str | None = None
+    qpos: Numbers | None = None
+    qvel: Numbers | None = None
+    joints: dict[str, Numbers] = Field(default_factory=dict)
+
+
+class Parameters(Table):
+    mass: Positive = 1.0
+    friction: Positive = 1.0
+    gain: Positive = 1.0
+
+    @property
+    def factors(self) -> dict[str, float]:
+        return {"mass": self.mass, "friction": self.friction, "gain": self.gain}
+
+
+class Push(Table):
+    body: str
+    time: NonNegative
+    duration: Positive
+    force: Vector3
+
+
+class Motion(Table):
+    amplitude: Vector3
+    period: Positive
+    phase: Real = 0.0
+
+
+class Noise(Table):
+    qpos: Numbers = 0.0
+    qvel: Numbers = 0.0
+
+
+class Plant(Parameters):
+    """What the filter is not told."""
+
+    delay: Annotated[int, Field(ge=0, le=1)] = 0
+    noise: Noise = Noise()
+    pushes: dict[str, Push] = Field(default_factory=dict)
+    motions: dict[str, Motion] = Field(default_factory=dict)
+
+
+class Settings(Table):
+    format_version: int = FORMAT_VERSION
+    description: str = ""
+    model: str
+    files: list[str] = Field(default_factory=list)
+    duration: Positive
+    seed: Annotated[int, Field(ge=0)] = 0
+    follow: str | None = None
+    start: Start = Start()
+    parameters: Parameters = Parameters()
+    plant: Plant = Plant()
+    controller: Use
+    barriers: Annotated[dict[str, BarrierUse], Field(min_length=1)]
+    filter: Filter
+    outcomes: dict[str, OutcomeUse] = Field(default_factory=dict)
+    randomize: dict[str, Any] = Field(default_factory=dict)
