@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from zocbf_mujoco.episode import STATUSES, Episode
 from zocbf_mujoco.plots import style
+from zocbf_mujoco.plots.terrain import draw_paths
 
 _MOST_LINES = 8
 _MOST_INPUT_PANELS = 2
@@ -24,9 +25,15 @@ def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
         input_groups = [list(range(min(inputs, _MOST_LINES)))]
     barriers = _tightest_barriers(runs)
     states = [name for name in ("qpos", "qvel") if episode.trace[name].size]
+    terrain = episode.world.terrain
+    if terrain is not None:
+        states = []
     rows = len(states) + len(input_groups) + len(barriers)
-    figure = Figure(figsize=(10, 1.2 + 1.6 * rows), layout="constrained")
-    panels = list(figure.subplots(rows, 1, sharex=True, squeeze=False)[:, 0])
+    figure = Figure(figsize=(10 if terrain is None else 14, 1.2 + 1.4 * rows), layout="constrained")
+    grid = figure.add_gridspec(1, 1 if terrain is None else 2)
+    if terrain is not None:
+        draw_paths(figure.add_subplot(grid[0]), terrain, runs)
+    panels = list(grid[-1].subgridspec(rows, 1).subplots(sharex=True, squeeze=False)[:, 0])
     panels[-1].set_xlabel("time (s)")
     for name in states:
         _states(panels.pop(0), runs, name)
@@ -35,7 +42,7 @@ def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
     for name in barriers:
         _barrier(panels.pop(0), runs, name)
     verdicts = (
-        f"{_label(run)}: {'safe' if run.safe else 'UNSAFE'}, min h = {run.min_h:.4g}"
+        f"{style.run_label(run)}: {'safe' if run.safe else 'UNSAFE'}, min h = {run.min_h:.4g}"
         for run in runs
     )
     figure.suptitle(f"{style.literal(episode.world.scenario.name)}\n{'     '.join(verdicts)}")
@@ -43,18 +50,10 @@ def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
     return figure
 
 
-def _label(run: Episode) -> str:
-    return "unfiltered" if run.safety is None else "filtered"
-
-
-def look(run: Episode) -> dict[str, Any]:
-    if run.safety is None:
-        return {"color": style.UNFILTERED, "linestyle": "--", "linewidth": 1.3}
-    return {"color": style.FILTERED, "linewidth": 1.5}
-
-
 def _key(runs: list[Episode]) -> list[Any]:
-    handles: list[Any] = [Line2D([], [], label=_label(run), **look(run)) for run in runs]
+    handles: list[Any] = [
+        Line2D([], [], label=style.run_label(run), **style.look(run)) for run in runs
+    ]
     handles.append(Line2D([], [], color=style.NEUTRAL, linestyle=":", label="nominal input"))
     for status in ("backup", "infeasible"):
         if (runs[0].trace["status"] == STATUSES.index(status)).any():
@@ -68,7 +67,7 @@ def _lines(
     """One line in each run's colour, or several in a colour each with the run in the dashes."""
     for run in runs[::-1]:
         for position, (column, label) in enumerate(labels.items()):
-            line = look(run) | options
+            line = style.look(run) | options
             if len(labels) > 1:
                 line["color"] = f"C{position}"
                 first = run is runs[0]
@@ -116,7 +115,7 @@ def _tightest_barriers(runs: list[Episode]) -> list[str]:
 
 def _barrier(axes: Axes, runs: list[Episode], name: str) -> None:
     for run in runs[::-1]:
-        axes.plot(run.trace["time"], _least(run, name), **look(run))
+        axes.plot(run.trace["time"], _least(run, name), **style.look(run))
     axes.axhline(0, color=style.UNSAFE, linewidth=0.8)
     values = np.nan_to_num(np.concatenate([_least(run, name) for run in runs]))
     # An unfiltered run can fall so far that the filtered one would be a flat line.

@@ -6,6 +6,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zocbf_mujoco.episode import Episode
+
 FILTERED = "#1f66b3"
 UNFILTERED = "#d9730d"
 UNSAFE = "#c62828"
@@ -17,6 +19,16 @@ STATUS_COLOURS = {
     "infeasible": "#c62828",
     "unfiltered": "#6b7280",
 }
+
+
+def run_label(run: Episode) -> str:
+    return "unfiltered" if run.safety is None else "filtered"
+
+
+def look(run: Episode) -> dict[str, Any]:
+    if run.safety is None:
+        return {"color": UNFILTERED, "linestyle": "--", "linewidth": 1.3}
+    return {"color": FILTERED, "linewidth": 1.5}
 
 
 def literal(text: str) -> str:

@@ -107,6 +107,11 @@ class Plant(Parameters):
     motions: dict[str, Motion] = Field(default_factory=dict)
 
 
+class Rover(Table):
+    offset: Vector3 = Field(default_factory=lambda: [0.0, 0.0, 0.0])
+    payload: Positive | None = None
+
+
 class Settings(Table):
     format_version: int = FORMAT_VERSION
     description: str = ""
@@ -118,6 +123,9 @@ class Settings(Table):
     start: Start = Start()
     parameters: Parameters = Parameters()
     plant: Plant = Plant()
+    terrain: Use | None = None
+    route: Use | None = None
+    rover: Rover | None = None
     controller: Use
     barriers: Annotated[dict[str, BarrierUse], Field(min_length=1)]
     filter: Filter

@@ -3,6 +3,7 @@
 from typing import Any
 
 import mujoco
+import numpy as np
 
 from zocbf_mujoco import checks, mjcf
 from zocbf_mujoco.assembly import input_limits
@@ -12,6 +13,9 @@ from zocbf_mujoco.fields import find, names_of
 from zocbf_mujoco.filter import SafetyFilter
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.parameters import scaled
+from zocbf_mujoco.rover.drive import Drive, planar_pose
+from zocbf_mujoco.rover.route import Route
+from zocbf_mujoco.rover.terrain import Terrain
 from zocbf_mujoco.scenario import components, schema
 from zocbf_mujoco.scenario.plant import MujocoPlant
 from zocbf_mujoco.scenario.source import Scenario
@@ -35,19 +39,38 @@ class World:
                 f"{MOST_PERIODS:,}. Shorten it."
             )
         self.code = UserCode(scenario)
-        self._offered: dict[str, Any] = {"seed": settings.seed}
+        self._offered: dict[str, Any] = {"locate": scenario.path}
+        for kind in ("terrain", "route"):
+            if getattr(settings, kind) is not None:
+                self._offered[kind] = self._build(kind, kind, getattr(settings, kind))
+        self.terrain: Terrain | None = self._offered.get("terrain")
+        self.route: Route | None = self._offered.get("route")
+        self._offered["seed"] = settings.seed
+        self.to_ctrl = self._function(settings.filter.to_ctrl)
+        self.spec = mjcf.load_spec(scenario.path(settings.model))
+        if self.terrain is not None:
+            self.terrain.install(self.spec)
+        if settings.rover is not None and settings.rover.payload is not None:
+            if self.spec.geom("payload") is None:
+                raise InputError('rover.payload needs a geom named "payload" in the model.')
+            self.spec.geom("payload").mass = settings.rover.payload
+        compiled = mjcf.compile_spec(self.spec, settings.model)
+        self.model = scaled(compiled, **settings.parameters.factors)
+        if settings.rover is not None:
+            drive = Drive(self.model)
+            self.to_ctrl = self.to_ctrl or drive.to_ctrl
+            self._offered |= {"drive": drive, "pose": planar_pose}
         self.barriers = {
             name: self._build("barrier", f"barriers.{name}", table)
             for name, table in settings.barriers.items()
         }
-        self.to_ctrl = self._function(settings.filter.to_ctrl)
-        self.spec = mjcf.load_spec(scenario.path(settings.model))
-        compiled = mjcf.compile_spec(self.spec, settings.model)
-        self.model = scaled(compiled, **settings.parameters.factors)
         stated = settings.filter.limits
         box = input_limits(self.model, stated and (stated.low, stated.high), self.to_ctrl)
         self.inputs = InputSet(box, self.period, settings.filter.rate_limits)
         self.plant = MujocoPlant(self.model, settings, self.to_ctrl, self.inputs.size)
+        if settings.rover is not None and self.terrain is not None:
+            start = np.add(self.route.start if self.route else 0.0, settings.rover.offset)
+            self.plant.data.qpos[:7] = drive.standing(self.terrain, *start)
         _set_start(self.plant.model, self.plant.data, settings.start)
         if self.periods * self.plant.substeps > MOST_STEPS:
             raise InputError(f"the run has more than {MOST_STEPS:,} physics steps. Shorten it.")
@@ -76,6 +99,8 @@ class World:
 
     @property
     def input_names(self) -> list[str]:
+        if self.settings.rover is not None and self.settings.filter.to_ctrl is None:
+            return ["v", "omega"]
         names = names_of(self.model, "actuator")
         if self.to_ctrl is not None or len(names) != self.inputs.size:
             names = [""] * self.inputs.size

@@ -1,0 +1,1 @@
+"""The differential-drive rover: its terrain, route, controller, barriers and outcomes."""

@@ -1,0 +1,92 @@
+"""The rover's barriers, its backup, and the judgement of whether it tipped."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.barrier_set import Barrier
+from zocbf_mujoco.braking import brake_velocity
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.fields import find
+from zocbf_mujoco.rover.drive import Drive
+from zocbf_mujoco.rover.terrain import NAME, Terrain
+from zocbf_mujoco.states import States
+from zocbf_mujoco.tables import NonNegative, Positive
+
+_REST_ROLL_RATE = 0.04
+_SIDES = np.array([1.0, -1.0])
+
+
+def _lean(x: States, u: Array, gravity: float) -> Array:
+    """vω / (g cos α) + tan α, where α > 0 when the left side is higher."""
+    w, i, j, k = x.qpos[:, 3:7].T
+    sin = 2 * (w * i + j * k)
+    lean: Array = (u[:, 0] * u[:, 1] / gravity + sin) / np.sqrt(np.maximum(1 - sin * sin, 1e-6))
+    return lean
+
+
+def zero_moment_point(drive: Drive, inset: NonNegative = 0.0) -> Barrier:
+    """b / (2 h_cg) − inset ± (vω / (g cos α) + tan α): the load stays between the wheels."""
+    limit = drive.tipping_slope - inset
+    return lambda x, u: limit + _lean(x, u, drive.gravity)[:, None] * _SIDES
+
+
+def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barrier:
+    """limit ± how many metres farther from the ground one wheel is than the other.
+
+    A wheel that has lost its load cannot steer, which the zero-moment point does not see.
+    """
+    half_track = drive.track * _SIDES
+
+    def h(x: States, u: Array) -> Any:
+        px, py, _, w, i, j, k = x.qpos[:, :7, None].transpose(1, 0, 2)
+        # The wheels lie along the chassis's y axis.
+        ground = terrain.height(
+            px + (i * j - w * k) * half_track, py + (0.5 - i * i - k * k) * half_track
+        )
+        lift = (w * i + j * k) * (2 * drive.track) - ground[:, :1] + ground[:, 1:]
+        return limit + lift * _SIDES
+
+    return h
+
+
+def on_map(terrain: Terrain, inset: NonNegative = 1.0) -> Barrier:
+    """Metres to the nearest edge of the terrain, less `inset`, along x and along y."""
+    reach = np.array(terrain.size) / 2 - inset
+    return lambda x, u: reach - abs(x.qpos[:, :2])
+
+
+def brake_to_stand(
+    drive: Drive,
+    terrain: Terrain,
+    horizon: float,
+    max_checks: int,
+    rest_speed: Positive = 0.3,
+    static_margin: NonNegative = 0.05,
+    rest_lift: Positive = 0.009,
+) -> Backup:
+    """Brake, and count as settled only where the robot stands firm.
+
+    That is with `static_margin` of the zero-moment point to spare, a wheel lift within
+    `rest_lift`, and no rocking that would use either up.
+    """
+    balance, lift = zero_moment_point(drive, static_margin), wheel_lift(drive, terrain, rest_lift)
+
+    def firm(x: States, u: Array) -> Array:
+        return np.column_stack([balance(x, u), lift(x, u), _REST_ROLL_RATE - abs(x.qvel[:, 3])])
+
+    return brake_velocity(horizon, rest_speed, firm, max_checks)
+
+
+def tipped(angle: Positive = math.pi / 3) -> Callable[[Any, Any], bool]:
+    """Whether the chassis leans more than `angle` radians, or the payload touches the ground."""
+
+    def check(model: Any, data: Any) -> bool:
+        fallen = {find(model, "geom", "payload").id, find(model, "geom", NAME).id}
+        upright = data.xmat[model.jnt_bodyid[0], 8] > math.cos(angle)
+        return not upright or any(set(pair) == fallen for pair in data.contact.geom.tolist())
+
+    return check
