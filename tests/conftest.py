@@ -1,5 +1,10 @@
+import shutil
+
 import hypothesis
 import pytest
+from planted import write_planted
+from playwright.sync_api import sync_playwright
+from support import need
 
 from zocbf_mujoco.cli import main
 
@@ -31,3 +36,27 @@ def zocbf_cli(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def planted():
+    return write_planted()
+
+
+@pytest.fixture
+def page():
+    """A Chromium page. An uncaught error in it fails the test."""
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    need(chromium, "needs Chromium on the PATH")
+    flags = [
+        "--disable-background-networking",
+        "--use-angle=swiftshader",
+        "--enable-unsafe-swiftshader",
+    ]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
+        page, errors = browser.new_page(viewport={"width": 1000, "height": 640}), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        browser.close()
+    assert not errors

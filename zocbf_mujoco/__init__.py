@@ -1,5 +1,8 @@
 """A safety filter for MuJoCo robots, built on zero-order control barrier functions."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.braking import brake_force, brake_velocity
@@ -8,6 +11,12 @@ from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
 from zocbf_mujoco.filter import SafetyFilter
 from zocbf_mujoco.recording import Recording, load_recording
 from zocbf_mujoco.states import States
+
+if TYPE_CHECKING:
+    from zocbf_mujoco.verification.batch import verify
+
+# These bring in libraries that a control loop has no use for.
+_ON_FIRST_USE = {"verify": "verification.batch"}
 
 __all__ = [
     "Backup",
@@ -23,4 +32,11 @@ __all__ = [
     "brake_force",
     "brake_velocity",
     "load_recording",
+    "verify",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)

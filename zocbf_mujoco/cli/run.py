@@ -6,14 +6,13 @@ from typing import Any
 
 from zocbf_mujoco import files, results
 from zocbf_mujoco.cli import console
+from zocbf_mujoco.cli.arguments import overrides
 from zocbf_mujoco.episode import Episode, run_episode
-from zocbf_mujoco.scenario.keys import parse_assignment
 from zocbf_mujoco.scenario.source import Scenario, load_scenario
 
 
 def execute(options: argparse.Namespace) -> bool:
-    overrides = dict(map(parse_assignment, options.set))
-    scenario = load_scenario(options.scenario, overrides).draw(options.seed)
+    scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
     if options.out is not None:
         results.require_writable(options.out, force=options.force)
     episode = _run(scenario, filtered=not options.no_filter)

@@ -85,6 +85,12 @@ class MujocoPlant:
         mujoco.mj_setState(self._known, self._sensed, self._measurement, INTEGRATION)
         return self._sensed
 
+    def editable_start(self) -> tuple[Any, dict[str, Array]]:
+        """A state to give the filter, and writable views of its coordinates."""
+        sensed = self._sensed
+        mujoco.mj_setState(self._known, sensed, state_of(self.model, self.data), INTEGRATION)
+        return sensed, {"qpos": sensed.qpos, "qvel": sensed.qvel}
+
     def truth(self) -> mujoco.MjData:
         """A copy of the true state, with its contacts and derived fields."""
         return self._forward(state_of(self.model, self.data))

@@ -82,7 +82,7 @@ class World:
             for name, table in settings.outcomes.items()
         }
 
-    def safety_filter(self, threads: int | None = None) -> SafetyFilter:
+    def safety_filter(self, threads: int | None = None, **changes: Any) -> SafetyFilter:
         """The scenario's filter. `threads` overrides the scenario's own count."""
         stated = self.settings.filter
         options = dict(stated)
@@ -95,7 +95,7 @@ class World:
             backup=self._backup(stated.backup),
             threads=threads or stated.threads,
         )
-        return SafetyFilter(self.model, self.barriers, **options)
+        return SafetyFilter(self.model, self.barriers, **options | changes)
 
     @property
     def input_names(self) -> list[str]:

@@ -1,0 +1,153 @@
+"""`verify`: runs a batch of episodes into a folder, and sums it up."""
+
+import base64
+import itertools
+import json
+import os
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco import checks, files, recording
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.scenario.source import Scenario, load_scenario
+from zocbf_mujoco.verification import bundle, store
+from zocbf_mujoco.verification import falsify as search
+from zocbf_mujoco.verification import feasibility as definition
+from zocbf_mujoco.verification.dispatch import Dispatch, dispatcher
+from zocbf_mujoco.verification.report import Arm, write_report
+from zocbf_mujoco.verification.statistics import Tally
+
+MOST_EPISODES = 10_000_000
+_RECORDINGS = 3
+_GRID = 41
+
+
+def episode_seed(seed: int, index: int) -> int:
+    """48 bits, so that every JSON reader keeps it exact."""
+    return int(np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> 16)
+
+
+def verify(
+    scenario: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    episodes: int = 299,
+    seed: int = 0,
+    filtered: bool = True,
+    overrides: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    timeout: float = 600.0,
+    confidence: float = 0.95,
+    quantile: float = 0.05,
+    max_failure_probability: float | None = None,
+    falsify: int = 0,
+    feasibility: Sequence[str] | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> dict[str, Any]:
+    """Run episodes drawn from a scenario's ranges, and return what `out`/summary.json then holds.
+
+    The arguments are the flags of `zocbf verify`; `overrides` is `--set`. A filtered batch is
+    also run without the filter, for comparison. `progress(done, total)` follows the episodes.
+    """
+    source = load_scenario(scenario if isinstance(scenario, str) else Path(scenario), overrides)
+    episodes = checks.count("episodes", episodes, 1, MOST_EPISODES)
+    seed = checks.count("the seed", seed, 0, 2**63 - 1)
+    jobs = None if jobs is None else checks.count("jobs", jobs, 1, 1024)
+    timeout = min(checks.number("timeout", timeout, positive=True), 1e6)
+    _require_shares(confidence=confidence, quantile=quantile, limit=max_failure_probability)
+    if checks.count("falsify", falsify, 0, MOST_EPISODES) and not source.ranges:
+        raise InputError("there is nothing to falsify over. Add ranges under [randomize].")
+    folder, packed = Path(out), bundle.pack(source, filtered=filtered)
+    feasible = None if feasibility is None else _feasibility(source, feasibility)
+    with (
+        dispatcher(packed, source.folder, jobs=jobs, scheduler=scheduler, timeout=timeout) as run,
+        store.claimed(folder, packed, {"seed": seed, "filtered": filtered}) as manifest,
+    ):
+        # A stale verdict must not outlive an interrupted extension.
+        for name in ("summary.json", "report.html"):
+            (folder / name).unlink(missing_ok=True)
+        places = {filtered: folder} | ({False: folder / "unfiltered"} if filtered else {})
+        logs = {kind: store.Log(place / "episodes.jsonl") for kind, place in places.items()}
+        done = itertools.count(1 + sum(i in log for log in logs.values() for i in range(episodes)))
+
+        def advance() -> None:
+            if progress is not None:
+                progress(next(done), len(logs) * episodes + falsify)
+
+        arms = []
+        for kind, log in logs.items():
+            missing = (i for i in range(episodes) if i not in log)
+            for record in run(_request(seed, i, kind) for i in missing):
+                log.append(record | {"drawn": source.draw(record["seed"]).drawn})
+                advance()
+            log.sort()
+            tally = Tally(log.read(range(episodes)), episodes)
+            _record_worst(places[kind] / "worst", tally, run, seed, kind)
+            arms.append(Arm(kind, log, tally, tally.summary(confidence, quantile)))
+        summary = {"format_version": store.FORMAT_VERSION, "scenario": source.name, "seed": seed}
+        summary |= {"filtered": filtered, "overrides": source.overrides, **arms[0].summary}
+        summary["unfiltered"] = arms[1].summary if filtered else None
+        summary["feasibility"] = feasible and feasible.summary()
+        summary["falsification"] = None
+        if falsify:
+            log = store.Log(folder / "falsification.jsonl")
+            summary["falsification"] = search.falsify(
+                source.ranges,
+                run,
+                log,
+                filtered=filtered,
+                budget=falsify,
+                seed=seed,
+                advance=advance,
+            )
+        _require_unchanged(source, packed, folder, filtered)
+        summary["max_failure_probability"] = max_failure_probability
+        summary["passed"] = _passed(summary)
+        summary["versions"] = manifest["versions"]
+        write_report(folder, source, summary, arms, feasible)
+        files.write_atomically(folder / "summary.json", files.to_json(summary))
+    return dict(json.loads(files.to_json(summary)))
+
+
+def _require_shares(**shares: float | None) -> None:
+    for name, value in shares.items():
+        if value is not None and not 0 < value < 1:
+            raise InputError(f"the {name} must lie between 0 and 1, such as 0.05; got {value!r}.")
+
+
+def _feasibility(source: Scenario, axes: Sequence[str]) -> definition.FeasibilityMap:
+    if len(axes) != 2:
+        raise InputError("feasibility needs two axes, such as qpos[0]=0:10 and qvel[0]=-2:6.")
+    return definition.feasibility_map(source, *(definition.parse_axis(a, _GRID) for a in axes))
+
+
+def _request(seed: int, index: int, filtered: bool) -> dict[str, Any]:
+    return {"index": index, "seed": episode_seed(seed, index), "filtered": filtered}
+
+
+def _record_worst(folder: Path, tally: Tally, run: Dispatch, seed: int, filtered: bool) -> None:
+    wanted = {i: folder / f"episode-{i}" for i in tally.worst(_RECORDINGS, errors=False)}
+    for stale in set(folder.glob("episode-*")) - set(wanted.values()):
+        shutil.rmtree(stale)
+    missing = [i for i, place in wanted.items() if not (place / recording.FILE_NAME).exists()]
+    for reply in run(_request(seed, i, filtered) | {"record": True} for i in missing):
+        if "recording" in reply:
+            path = wanted[reply["index"]] / recording.FILE_NAME
+            files.write_atomically(path, base64.b64decode(reply["recording"]))
+
+
+def _require_unchanged(source: Scenario, packed: bytes, folder: Path, filtered: bool) -> None:
+    change = bundle.difference(packed, bundle.pack(source, filtered=filtered))
+    if change:
+        raise InputError(f"{change} from when the episodes began. Delete {folder} and start again.")
+
+
+def _passed(summary: dict[str, Any]) -> bool:
+    if summary["max_failure_probability"] is not None:
+        return bool(summary["failure_probability_upper"] <= summary["max_failure_probability"])
+    return not summary["failures"] and not (summary["falsification"] or {}).get("failures")

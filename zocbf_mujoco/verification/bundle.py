@@ -1,0 +1,101 @@
+"""A scenario with all its files as bytes: what workers receive, and what a folder remembers."""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from zocbf_mujoco import files, mjcf
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.world import World
+
+_MOST_FILE_BYTES = 2**30
+_INDEX = "scenario.json"
+
+
+def pack(scenario: Scenario, *, filtered: bool) -> bytes:
+    """Also builds the scenario once, so that a mistake in it is refused before any episode."""
+    world, settings = World(scenario), scenario.settings
+    if filtered:
+        world.safety_filter(threads=1)
+    names = [*world.code.modules, *settings.files]
+    if settings.terrain is not None and "file" in settings.terrain.arguments:
+        names.append(settings.terrain.arguments["file"])
+    named = {name: Path(os.path.normpath(scenario.path(name))) for name in names}
+    paths = {*named.values(), *world.code.imported}
+    root = Path(os.path.commonpath([scenario.folder, *paths]))
+    places = {path: f"files/{path.relative_to(root).as_posix()}" for path in paths}
+    members = {place: files.read_bytes(path, _MOST_FILE_BYTES) for path, place in places.items()}
+    model = mjcf.pack(mjcf.load_spec(scenario.path(settings.model)))
+    members |= {f"model/{name}": content for name, content in model.items()}
+    index = {
+        "name": scenario.name,
+        "document": scenario.document,
+        "overrides": scenario.overrides,
+        "places": {name: places[path] for name, path in named.items()}
+        | {settings.model: "model/model.xml"},
+    }
+    members[_INDEX] = json.dumps(index, default=str).encode()
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name in sorted(members):
+            archive.writestr(zipfile.ZipInfo(name), members[name], zipfile.ZIP_DEFLATED, 1)
+    return buffer.getvalue()
+
+
+def unpack(bundle: bytes, folder: Path, home: Path | None) -> Scenario:
+    """The scenario, with its files written to `folder`.
+
+    On the machine that has the scenario's own folder, `home`, Python files run from there, so
+    that they find data which the scenario does not list.
+    """
+    with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
+        archive.extractall(folder)
+    index = json.loads((folder / _INDEX).read_bytes())
+    relocated = {
+        name: folder / place
+        for name, place in index["places"].items()
+        if home is None or not name.endswith(".py")
+    }
+    name, document, overrides = index["name"], index["document"], index["overrides"]
+    return Scenario(name, name, home or folder, document, overrides, relocated=relocated)
+
+
+def difference(stored: bytes, current: bytes) -> str | None:
+    """What makes two bundles give other episodes, if anything does."""
+    if stored == current:
+        return None
+    try:
+        old, new = _contents(stored), _contents(current)
+    except (zipfile.BadZipFile, KeyError, ValueError):
+        return "its copy of the scenario is damaged"
+    for name in sorted(old.keys() | new.keys()):
+        if old.get(name) != new.get(name):
+            return f"{name} differs"
+    return None
+
+
+def _contents(bundle: bytes) -> dict[str, Any]:
+    with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    index = json.loads(members.pop(_INDEX))
+    scenario = Scenario("", "", Path(), index["document"], index["overrides"])
+    model = {k.removeprefix("model/"): v for k, v in members.items() if k.startswith("model/")}
+    try:
+        # Written anew, since another MuJoCo release may spell the same model otherwise.
+        contents: dict[str, Any] = {"the model": mjcf.pack(mjcf.unpack(model, "the model"))}
+    except InputError:
+        contents = {"the model": model}
+    settings = scenario.settings.model_dump(exclude={"description", "model", "randomize"})
+    contents |= {f"the scenario's {key}": value for key, value in settings.items()}
+    contents["the scenario's randomize"] = {
+        each.key: (each.low.tolist(), each.high.tolist(), each.integer) for each in scenario.ranges
+    }
+    return contents | {
+        name.removeprefix("files/"): content
+        for name, content in members.items()
+        if name.startswith("files/")
+    }
