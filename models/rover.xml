@@ -2,11 +2,11 @@
   <!-- A differential drive with a mast. The centre of mass is 0.7 m up, over a 0.5 m track, so it
        tips at a side slope or lateral acceleration of about 0.36 g. Scenarios replace the terrain. -->
   <option timestep="0.005" integrator="implicitfast"/>
-  <statistic center="0 0 0.8" extent="6" meansize="0.15"/>
+  <statistic center="0 0 0.8" extent="5" meansize="0.15"/>
   <visual>
     <global azimuth="120" elevation="-20"/>
     <headlight ambient="0.35 0.35 0.35" diffuse="0.25 0.25 0.25" specular="0 0 0"/>
-    <map znear="0.03" zfar="40"/>
+    <map znear="0.03" zfar="40" shadowclip="0.9"/>
   </visual>
 
   <asset>
@@ -41,11 +41,12 @@
   </default>
 
   <worldbody>
-    <light name="sun" directional="true" pos="0 0 20" dir="0.55 0.35 -0.75" diffuse="0.65 0.65 0.6"/>
     <geom name="terrain" type="hfield" hfield="terrain" material="ground" contype="0" conaffinity="1"/>
 
     <body name="chassis" pos="0 0 0.2">
       <freejoint name="base"/>
+      <!-- It travels with the robot, and so does the area that has shadows. -->
+      <light name="sun" mode="track" directional="true" pos="-3 2 9" dir="0.3 -0.2 -0.9" diffuse="0.65 0.65 0.6"/>
       <inertial pos="0 0 0.55" mass="24" diaginertia="2.6 3.0 1.2"/>
       <geom class="look" type="box" size="0.42 0.16 0.09" pos="0 0 0.12" material="paint"/>
       <geom class="look" type="box" size="0.79 0.06 0.02" pos="0 0 0.06" material="rubber"/>

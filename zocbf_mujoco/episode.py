@@ -14,6 +14,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.decision import Status
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter import SafetyFilter
+from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.scenario.components import guarded
 from zocbf_mujoco.scenario.plant import Diverged
 from zocbf_mujoco.scenario.source import Scenario
@@ -84,6 +85,7 @@ class Episode:
             ),
             "steps": self.steps,
             "statuses": {status.value: int(counts[i]) for i, status in enumerate(Status)},
+            "interventions": int(trace["intervened"].sum()),
             "final_state": [*self.final["qpos"].tolist(), *self.final["qvel"].tolist()],
             "input_variation": float(abs(np.diff(trace["u"], axis=0)).sum()),
             "deviation": float(np.linalg.norm(trace["u"] - trace["nominal"], axis=1).mean()),
@@ -107,9 +109,13 @@ def run_episode(
     filtered: bool = True,
     threads: int | None = None,
     observer: Observer | None = None,
+    operator: Callable[[InputSet], Array] | None = None,
 ) -> Episode:
+    """With an `operator`, such as a keyboard, that gives the nominal input instead."""
     with _seeded_globals(scenario.settings.seed):
         world = World(scenario)
+        if operator is not None:
+            world.controller = lambda model, data: operator(world.inputs)
         episode = Episode(world, world.safety_filter(threads) if filtered else None)
         for name, table in world.settings.outcomes.items():
             episode.outcome |= {name: False} | ({table.time_key: None} if table.time_key else {})
@@ -138,14 +144,15 @@ class _Loop:
         wanted = guarded("the controller", world.controller, world.model, plant.measure())
         name = f"the controller's input at {plant.time:g} s"
         row["nominal"] = nominal = checks.vector(name, wanted, world.inputs.size)
+        u = limited = world.inputs.follow(nominal, self._previous)
         if episode.safety is None:
-            u = world.inputs.follow(nominal, self._previous)
             row.update(status=STATUSES.index("unfiltered"), rollouts=0, seconds=0.0)
         else:
             decision = episode.safety.filter(plant.last_measurement(), nominal)
             u = decision.u
             row.update(status=STATUSES.index(decision.status), slack=decision.slack)
             row.update(rollouts=decision.rollouts, seconds=decision.seconds)
+        row["intervened"] = u.tolist() != limited.tolist()
         applied = self._previous if world.settings.plant.delay else u
         self._previous = u
         row.update(u=applied, ctrl=plant.controls(applied[None])[0])

@@ -72,6 +72,12 @@ def state_of(model: mujoco.MjModel, data: mujoco.MjData) -> Any:
     return state
 
 
+def followed_point(data: mujoco.MjData, kind: str, index: int) -> Any:
+    """Where a site, or a body's centre of mass, is at `data.qpos`."""
+    mujoco.mj_kinematics(data.model, data)
+    return (data.site_xpos if kind == "site" else data.xipos)[index].copy()
+
+
 class Fields:
     """The layout of one model's MjData."""
 

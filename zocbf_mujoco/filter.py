@@ -79,7 +79,7 @@ class SafetyFilter:
     ) -> None:
         self._settings = Settings(**{k: v for k, v in locals().items() if k != "self"})
         self._parts = Assembly(self._settings)
-        self._last_choice: Choice | None = None
+        self._last: tuple[Trial, Choice] | None = None
         self.reset()
 
     @property
@@ -138,7 +138,7 @@ class SafetyFilter:
         status = _status(choice, certified, nominal)
         slack = np.minimum.reduce(choice.slack.reshape(-1, len(h)))
         self._log_infeasible(status, slack)
-        self._last_choice = choice
+        self._last = trial, choice
         self._previous = u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
         ctrl = frozen(parts.controls(u[None])[0])
         seconds = time.perf_counter() - started

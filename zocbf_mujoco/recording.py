@@ -19,6 +19,7 @@ from zocbf_mujoco.parameters import scaled
 
 FORMAT_VERSION = 1
 FILE_NAME = "recording.zip"
+CANDIDATE_KINDS = ("admissible", "rejected", "chosen", "plan")
 _KIND = "zocbf recording"
 _MOST_BYTES = 2**32
 
@@ -101,6 +102,9 @@ def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
     for name, width in widths.items():
         if arrays[name].shape != (n, width) or not n:
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {(n, width)}")
+    for name in ("status", "intervened", "mocap_pos", "mocap_quat"):
+        if len(arrays[name]) != n:
+            raise ValueError(f"{name} has {len(arrays[name])} rows, not {n}")
     return Recording(
         model=model,
         time=arrays["time"],

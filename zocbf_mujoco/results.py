@@ -13,7 +13,7 @@ from zocbf_mujoco.episode import STATUSES, Episode
 from zocbf_mujoco.errors import InputError
 
 RUNS = Path("runs")
-_RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status"
+_RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened"
 
 
 def fresh_folder(name: str) -> Path:
@@ -42,9 +42,10 @@ def versions() -> dict[str, str]:
     return {name: metadata.version(name) for name in ("zocbf_mujoco", "mujoco", "numpy", "scipy")}
 
 
-def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> bytes:
-    world, trace = episode.world, episode.trace
-    about = {
+def about(episode: Episode) -> dict[str, Any]:
+    """What a reader of the episode's arrays needs to know."""
+    world = episode.world
+    return {
         "scenario": world.scenario.name,
         "period": world.period,
         "inputs": world.input_names,
@@ -53,11 +54,13 @@ def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> byte
         "statuses": STATUSES,
         "follow": world.followed(),
         "factors": [world.settings.parameters.factors, world.settings.plant.factors],
-        "summary": episode.summary(),
-        "versions": versions(),
     }
-    arrays = {name: trace[name] for name in _RECORDED.split()}
-    return recording.encode(about, arrays | (extras or {}), mjcf.pack(world.spec))
+
+
+def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> bytes:
+    header = about(episode) | {"summary": episode.summary(), "versions": versions()}
+    arrays = {name: episode.trace[name] for name in _RECORDED.split()}
+    return recording.encode(header, arrays | (extras or {}), mjcf.pack(episode.world.spec))
 
 
 def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = None) -> None:

@@ -43,6 +43,18 @@ class PlanKeeper:
         """The inputs that are planned to follow the last output."""
         return np.empty((0, self._inputs.size)) if self._stored is None else self._stored.inputs
 
+    def rolled_out(self) -> list[tuple[str, Array]]:
+        """The states along each plan of the last period, and whether it passed or was kept."""
+        paths = [
+            ("admissible" if plan.certified else "rejected", plan.joined()[1])
+            for plan in self.checked
+            if plan.parts
+        ]
+        if self._stored is not None and self._stored.certified:
+            paths = [each for each in paths if not np.array_equal(each[1], self._stored.states)]
+            paths.append(("plan", self._stored.states))
+        return paths
+
     def certify(
         self, trial: Trial, wish: Choice, nominal: Array, budget: int, until: float | None
     ) -> tuple[Choice, bool]:

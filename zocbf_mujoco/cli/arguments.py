@@ -20,6 +20,7 @@ def parser() -> argparse.ArgumentParser:
     _command(commands, "list", "list the bundled scenarios")
     _run(_command(commands, "run", "run one episode, with and without the filter"))
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
+    _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
     return top
 
 
@@ -55,6 +56,9 @@ def _run(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--seed", type=int, metavar="N", help="draw from the ranges (default: the stated values)")
     add("--force", action="store_true", help="overwrite the results in DIR")
+    add("--candidates", action="store_true", help="record the candidate rollouts, for playback")
+    add("--live", action="store_true", help="show the run in a window as it happens")
+    add("--keyboard", action="store_true", help="--live, with the arrow keys as the controller")
 
 
 def _verify(command: argparse.ArgumentParser) -> None:
@@ -87,3 +91,21 @@ def _verify(command: argparse.ArgumentParser) -> None:
         metavar="AXIS",
         help="also map where an admissible input exists, e.g. 'qpos[0]=0:10' 'qvel[0]=-2:6'",
     )
+
+
+def _view(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("folders", nargs="+", metavar="DIR", help="a run's folder; a second one plays as a ghost")
+    add("--paused", action="store_true", help="open the window or the served page paused")
+    add("--web", action="store_true", help="serve it to a browser")
+    add("--host", default="127.0.0.1", help="the address for --web (default: this machine only)")
+    add("--port", type=int, default=8080, help="the port for --web; the next free one if taken")
+    add("--html", type=Path, metavar="FILE", help="write a page that replays offline")
+    add("--video", type=Path, metavar="FILE", help="write an MP4 or a GIF")
+    add("--force", action="store_true", help="overwrite FILE")
+    add("--start", type=float, metavar="S", help="the run's time at which FILE begins")
+    add("--end", type=float, metavar="S", help="the run's time at which FILE ends")
+    add("--speed", type=float, default=1.0, metavar="X", help="how fast FILE plays (default: 1)")
+    add("--size", default="960x540", metavar="WxH", help="of the video (default: 960x540)")
+    add("--fps", type=int, default=20, metavar="N", help="of the video (default: 20)")
+    add("--shadows", action="store_true", help="draw shadows in the video; slow without a GPU")

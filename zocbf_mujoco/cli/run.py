@@ -1,13 +1,15 @@
 """`zocbf run`."""
 
 import argparse
+import contextlib
 from pathlib import Path
 from typing import Any
 
 from zocbf_mujoco import files, results
+from zocbf_mujoco.candidates import CandidateRecorder
 from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import overrides
-from zocbf_mujoco.episode import Episode, run_episode
+from zocbf_mujoco.episode import Episode, Observer, run_episode
 from zocbf_mujoco.scenario.source import Scenario, load_scenario
 
 
@@ -15,11 +17,15 @@ def execute(options: argparse.Namespace) -> bool:
     scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
     if options.out is not None:
         results.require_writable(options.out, force=options.force)
-    episode = _run(scenario, filtered=not options.no_filter)
+    candidates = CandidateRecorder() if options.candidates else None
+    if options.live or options.keyboard:
+        episode = _run_live(scenario, options, candidates)
+    else:
+        episode = _run(scenario, filtered=not options.no_filter, observer=candidates)
     folder = options.out or results.fresh_folder(scenario.name)
-    results.write_run(folder, episode)
+    results.write_run(folder, episode, candidates.arrays() if candidates else None)
     unfiltered = None
-    if not options.no_filter:
+    if not options.no_filter and not options.keyboard:
         unfiltered = _run(scenario, filtered=False)
         results.write_run(folder / "unfiltered", unfiltered)
     _plot(folder, episode, unfiltered)
@@ -28,10 +34,34 @@ def execute(options: argparse.Namespace) -> bool:
     return episode.safe
 
 
-def _run(scenario: Scenario, *, filtered: bool) -> Episode:
+def _run(scenario: Scenario, *, filtered: bool, observer: Observer | None = None) -> Episode:
     with console.progress("filtered" if filtered else "unfiltered") as update:
+
+        def observe(episode: Episode) -> bool | None:
+            update(episode.steps, episode.world.periods)
+            return None if observer is None else observer(episode)
+
+        return run_episode(scenario, filtered=filtered, observer=observe)
+
+
+def _run_live(
+    scenario: Scenario, options: argparse.Namespace, candidates: CandidateRecorder | None
+) -> Episode:
+    from zocbf_mujoco.playback.live import LiveView
+
+    def observe(episode: Episode) -> bool:
+        if candidates is not None:
+            candidates(episode)
+        if closed := view(episode):
+            console.note(
+                f"zocbf: the window was closed. The results cover {episode.steps} periods."
+            )
+        return closed
+
+    with contextlib.closing(LiveView(candidates, keyboard=options.keyboard)) as view:
+        operator = view.keyboard_input if options.keyboard else None
         return run_episode(
-            scenario, filtered=filtered, observer=lambda run: update(run.steps, run.world.periods)
+            scenario, filtered=not options.no_filter, observer=observe, operator=operator
         )
 
 
@@ -67,6 +97,7 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
         column |= {
             f"status {name}": str(count) for name, count in summary["statuses"].items() if count
         }
+        column["interventions"] = f"{summary['interventions']} (beyond the input limits)"
         column["decision"] = "{median:.2g} ms median, {p99:.3g} ms p99".format(
             **summary["latency_ms"]
         )

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from zocbf_mujoco import colours
 from zocbf_mujoco.episode import STATUSES, Episode
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.plots.terrain import draw_paths
@@ -54,10 +55,10 @@ def _key(runs: list[Episode]) -> list[Any]:
     handles: list[Any] = [
         Line2D([], [], label=style.run_label(run), **style.look(run)) for run in runs
     ]
-    handles.append(Line2D([], [], color=style.NEUTRAL, linestyle=":", label="nominal input"))
+    handles.append(Line2D([], [], color=colours.NEUTRAL, linestyle=":", label="nominal input"))
     for status in ("backup", "infeasible"):
         if (runs[0].trace["status"] == STATUSES.index(status)).any():
-            handles.append(Patch(color=style.STATUS_COLOURS[status], alpha=0.25, label=status))
+            handles.append(Patch(color=colours.STATUS[status], alpha=0.25, label=status))
     return handles
 
 
@@ -87,14 +88,14 @@ def _inputs(axes: Axes, runs: list[Episode], group: list[int]) -> None:
     _lines(axes, runs, "u", {i: names[i] for i in group}, drawstyle="steps-post")
     inputs = runs[0].world.inputs
     shown = np.clip(trace["nominal"], inputs.low, inputs.high)[:, group]
-    axes.plot(trace["time"], shown, ":", color=style.NEUTRAL, drawstyle="steps-post")
+    axes.plot(trace["time"], shown, ":", color=colours.NEUTRAL, drawstyle="steps-post")
     for status in ("backup", "infeasible"):
         axes.fill_between(
             np.column_stack([trace["time"], trace["time"] + runs[0].world.period]).ravel(),
             0,
             1,
             where=np.repeat(trace["status"] == STATUSES.index(status), 2).tolist(),
-            color=style.STATUS_COLOURS[status],
+            color=colours.STATUS[status],
             alpha=0.25,
             linewidth=0,
             transform=axes.get_xaxis_transform(),
@@ -116,13 +117,13 @@ def _tightest_barriers(runs: list[Episode]) -> list[str]:
 def _barrier(axes: Axes, runs: list[Episode], name: str) -> None:
     for run in runs[::-1]:
         axes.plot(run.trace["time"], _least(run, name), **style.look(run))
-    axes.axhline(0, color=style.UNSAFE, linewidth=0.8)
+    axes.axhline(0, color=colours.UNSAFE, linewidth=0.8)
     values = np.nan_to_num(np.concatenate([_least(run, name) for run in runs]))
     # An unfiltered run can fall so far that the filtered one would be a flat line.
     own = np.nan_to_num(_least(runs[0], name))
     high = max(values.max(), 0.0) + 1e-9
     low = max(min(values.min(), 0.0), min(own.min(), -high))
     low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)
-    axes.axhspan(low, 0, color=style.UNSAFE, alpha=0.07, linewidth=0)
+    axes.axhspan(low, 0, color=colours.UNSAFE, alpha=0.07, linewidth=0)
     axes.set_ylim(low, high)
     style.tidy(axes, f"h: {name}")

@@ -6,19 +6,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from zocbf_mujoco import colours
 from zocbf_mujoco.episode import Episode
-
-FILTERED = "#1f66b3"
-UNFILTERED = "#d9730d"
-UNSAFE = "#c62828"
-NEUTRAL = "#6b7280"
-STATUS_COLOURS = {
-    "nominal": "#2e8b57",
-    "corrected": "#1f66b3",
-    "backup": "#e0a100",
-    "infeasible": "#c62828",
-    "unfiltered": "#6b7280",
-}
 
 
 def run_label(run: Episode) -> str:
@@ -27,8 +16,8 @@ def run_label(run: Episode) -> str:
 
 def look(run: Episode) -> dict[str, Any]:
     if run.safety is None:
-        return {"color": UNFILTERED, "linestyle": "--", "linewidth": 1.3}
-    return {"color": FILTERED, "linewidth": 1.5}
+        return {"color": colours.UNFILTERED, "linestyle": "--", "linewidth": 1.3}
+    return {"color": colours.FILTERED, "linewidth": 1.5}
 
 
 def literal(text: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from zocbf_mujoco import colours
 from zocbf_mujoco.episode import Episode
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.rover.terrain import Terrain
@@ -31,7 +32,7 @@ def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:
         axes.plot(*path.T, label=style.run_label(run), **line)
         if run.outcome.get("tipped"):
             label = f"{style.run_label(run)} rollover at {run.world.plant.time:.1f} s"
-            axes.plot(*path[-1], "X", color=style.UNSAFE, markersize=12, mec="white", label=label)
+            axes.plot(*path[-1], "X", color=colours.UNSAFE, markersize=12, mec="white", label=label)
     axes.plot(*runs[0].trace["qpos"][0, :2], "ko", markersize=5, label="start")
     axes.set(xlabel="x (m)", ylabel="y (m)")
     style.legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=9)

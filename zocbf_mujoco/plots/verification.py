@@ -7,11 +7,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from zocbf_mujoco import colours
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.verification.feasibility import FeasibilityMap
 from zocbf_mujoco.verification.statistics import Tally
 
-_COLOURS = {"filtered": style.FILTERED, "unfiltered": style.UNFILTERED}
+_COLOURS = {"filtered": colours.FILTERED, "unfiltered": colours.UNFILTERED}
 _BINS = 8
 _REGIONS = {
     "h < 0": "#d5d8de",
@@ -27,7 +28,7 @@ def min_h_figure(tallies: dict[str, Tally]) -> Figure:
         values = tally.min_h[np.isfinite(tally.min_h)]
         ends = values.min(initial=0.0), values.max(initial=0.0)
         axes.hist(values, bins=40, range=ends, color=_COLOURS[label])
-        axes.axvline(0, color=style.UNSAFE, linewidth=1)
+        axes.axvline(0, color=colours.UNSAFE, linewidth=1)
         axes.set(title=label, xlabel="min h (unsafe left of the red line)")
         axes.locator_params(axis="x", nbins=5)
         style.tidy(axes, "episodes")
@@ -57,8 +58,8 @@ def feasibility_figure(feasible: FeasibilityMap) -> Figure:
     figure = Figure(figsize=(8, 5), layout="constrained")
     axes = figure.add_subplot()
     regions = np.where(feasible.h >= 0, 1 + feasible.admissible, 0)
-    colours = ListedColormap(list(_REGIONS.values()))
-    axes.pcolormesh(feasible.x.values, feasible.y.values, regions, cmap=colours, vmin=0, vmax=2)
+    shades = ListedColormap(list(_REGIONS.values()))
+    axes.pcolormesh(feasible.x.values, feasible.y.values, regions, cmap=shades, vmin=0, vmax=2)
     axes.set(xlabel=feasible.x.name, ylabel=feasible.y.name)
     key = [Patch(color=colour, label=label) for label, colour in _REGIONS.items()]
     figure.legend(handles=key, loc="outside upper center", ncols=3, frameon=False)

@@ -1,0 +1,69 @@
+"""Records, for playback, the paths of the rollouts behind each decision."""
+
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.fields import Fields, followed_point
+from zocbf_mujoco.recording import CANDIDATE_KINDS
+
+_POINTS = 8
+_MOST_CANDIDATES = 12
+_MOST_PERIODS = 5000
+"""A longer run keeps the candidates of evenly spaced periods."""
+
+
+class CandidateRecorder:
+    """An observer of an episode. It only repeats rollouts, so it changes no decision."""
+
+    def __init__(self) -> None:
+        self._rows: dict[str, list[Any]] = {"period": [], "kind": [], "path": []}
+        self._data: Any = None
+
+    def __call__(self, episode: Episode) -> None:
+        period = episode.steps - 1
+        if episode.safety is None or period % (1 + episode.world.periods // _MOST_PERIODS):
+            return
+        if self._data is None:
+            self._data = mujoco.MjData(episode.world.model)
+            self._follow = episode.world.followed()
+            self._qpos = Fields(episode.world.model).columns["qpos"]
+        assert episode.safety._last is not None
+        trial, choice = episode.safety._last
+        inputs, kinds = choice.u[None], ["chosen"]
+        if choice.search is not None:
+            tried, slacks = (
+                np.concatenate(each) for each in (choice.search.tried, choice.search.slacks)
+            )
+            shown = _spread(len(tried), min(len(tried), _MOST_CANDIDATES))
+            inputs = np.concatenate([inputs, tried[shown]])
+            kinds += ["admissible" if slack.min() >= 0 else "rejected" for slack in slacks[shown]]
+        members = trial.predictor.members
+        for u, kind in zip(inputs, kinds, strict=True):
+            x = trial.predictor.predict(trial.starts, np.tile(u, (members, 1, 1))).x
+            self._add(period, kind, x.qpos[: len(x) // members])
+        keeper = episode.safety._parts.keeper
+        for kind, states in [] if keeper is None else keeper.rolled_out():
+            self._add(period, kind, np.concatenate([trial.starts[:1], states])[:, self._qpos])
+
+    def arrays(self, last: int | None = None) -> dict[str, Any]:
+        """For the recording; with `last`, only that many of the latest paths."""
+        types = {"period": np.int32, "kind": np.int8, "path": np.float32}
+        rows = {name: values[-(last or 0) :] for name, values in self._rows.items() if values}
+        return {f"candidate_{name}": np.array(rows[name], types[name]) for name in rows}
+
+    def _add(self, period: int, kind: str, qpos: Array) -> None:
+        path = []
+        for row in qpos[_spread(len(qpos), _POINTS)]:
+            self._data.qpos[:] = row
+            path.append(followed_point(self._data, *self._follow))
+        self._rows["period"].append(period)
+        self._rows["kind"].append(CANDIDATE_KINDS.index(kind))
+        self._rows["path"].append(np.array(path, np.float32))
+
+
+def _spread(size: int, count: int) -> Any:
+    return np.linspace(0, size - 1, count).round().astype(int)

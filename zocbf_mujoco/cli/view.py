@@ -1,0 +1,89 @@
+"""`zocbf view`."""
+
+import argparse
+import contextlib
+import re
+
+import numpy as np
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.cli import console
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.playback.story import Story
+from zocbf_mujoco.playback.track import Track
+from zocbf_mujoco.recording import load_recording
+
+_MOST_HTML_FRAMES = 1200
+_MOST_VIDEO_FRAMES = 100_000
+
+
+def execute(options: argparse.Namespace) -> bool:
+    if len(options.folders) > 2:
+        raise InputError("give one folder, or two to see the second as a ghost.")
+    for path in (options.html, options.video):
+        if path is not None and path.exists() and not options.force:
+            raise InputError(f"{path} exists. Give another name, or --force to overwrite it.")
+    first, *second = (Track.of(load_recording(folder)) for folder in options.folders)
+    story = Story(first, second[0] if second else None)
+    speed = checks.number("--speed", options.speed, positive=True)
+    # Each output loads its own libraries, so that none needs those of another.
+    if options.html is not None:
+        from zocbf_mujoco.playback.web import write_html
+
+        step = max(story.period, speed / 30, np.ptp(story.span) / _MOST_HTML_FRAMES)
+        write_html(story, options.html, _times(story, options, step), speed)
+        print(options.html)
+    if options.video is not None:
+        from zocbf_mujoco.playback.video import write_video
+
+        fps = checks.count("--fps", options.fps, 1, 240)
+        times, size = _times(story, options, speed / fps), _size(options.size)
+        with console.progress("frames") as update:
+            write_video(
+                story,
+                options.video,
+                times,
+                size=size,
+                fps=fps,
+                shadows=options.shadows,
+                progress=update,
+            )
+        print(options.video)
+    if options.web:
+        from zocbf_mujoco.playback.web import serve
+
+        port = checks.count("--port", options.port, 0, 65535)
+        with contextlib.suppress(KeyboardInterrupt):
+            serve(story, options.host, port, paused=options.paused, ready=_announce)
+    elif options.html is None and options.video is None:
+        from zocbf_mujoco.playback.native import play
+
+        with contextlib.suppress(KeyboardInterrupt):
+            play(story, paused=options.paused)
+    return True
+
+
+def _announce(address: str) -> None:
+    print(address, flush=True)
+    console.note("Open that address in a browser. Ctrl-C stops the server.")
+
+
+def _times(story: Story, options: argparse.Namespace, step: float) -> Array:
+    start = story.span[0] if options.start is None else max(options.start, story.span[0])
+    end = story.span[1] if options.end is None else min(options.end, story.span[1])
+    if not start <= end:
+        raise InputError(
+            "--start and --end leave nothing of the run, {:g} to {:g} s.".format(*story.span)
+        )
+    if (end - start) / step > _MOST_VIDEO_FRAMES:
+        raise InputError(f"that is over {_MOST_VIDEO_FRAMES:,} frames. Use --speed, or --end.")
+    return np.arange(start, end + 1e-9, step, dtype=np.float64)
+
+
+def _size(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)x(\d+)", text)
+    width, height = map(int, match.groups()) if match else (0, 0)
+    if width % 2 or height % 2 or not 64 <= min(width, height) <= max(width, height) <= 4096:
+        raise InputError(f"--size must be like 960x540: even numbers, 64 to 4096. Got {text!r}.")
+    return width, height

@@ -1,0 +1,13 @@
+"""One colour for each idea, in plots and in playback."""
+
+FILTERED = "#1f66b3"
+UNFILTERED = "#d9730d"
+UNSAFE = "#c62828"
+NEUTRAL = "#6b7280"
+STATUS = {
+    "nominal": "#2e8b57",
+    "corrected": FILTERED,
+    "backup": "#c98f00",
+    "infeasible": UNSAFE,
+    "unfiltered": NEUTRAL,
+}

@@ -1,0 +1,1 @@
+"""Shows a recording: in a window, in a browser, or as a video."""

@@ -1,0 +1,80 @@
+"""A frame's status, inputs and h as a small picture, which every output lays over the scene."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from zocbf_mujoco import colours
+from zocbf_mujoco.playback.story import CANDIDATE_COLOURS, Frame
+
+WIDTH = 280
+_MARGIN, _ROW, _CHART, _LABEL = 8, 15, 56, 62
+_MOST_INPUTS = 8
+_PAPER, _INK, _FAINT = "#fbfbfd", "#1f2430", "#d9dce3"
+
+
+@functools.cache
+def _font() -> Any:
+    return ImageFont.load_default(12)
+
+
+def draw_panel(frame: Frame) -> Image.Image:
+    inputs = frame.inputs[:_MOST_INPUTS]
+    height = 2 * _MARGIN + _ROW * (2 + len(inputs) + bool(frame.kinds)) + _CHART + 10
+    image = Image.new("RGB", (WIDTH, height), _PAPER)
+    pen, right, y = ImageDraw.Draw(image), WIDTH - _MARGIN, _MARGIN
+
+    def text(x: float, words: str, colour: Any = _INK, anchor: str = "la") -> None:
+        pen.text((x, y), words, fill=colour, font=_font(), anchor=anchor)
+
+    pen.rounded_rectangle((_MARGIN, y - 1, 84, y + _ROW), 4, colours.STATUS.get(frame.status, _INK))
+    text(46, frame.status, "white", "ma")
+    text(right, f"{frame.time:.2f} s", anchor="ra")
+    text(96, "applied", colours.FILTERED)
+    text(144, "| nominal")
+    y += 3
+    for name, nominal, applied in inputs:
+        y += _ROW
+        text(_MARGIN, name[:8])
+        pen.rectangle((_LABEL, y + 4, right, y + 11), _FAINT)
+        pen.rectangle(
+            (_LABEL, y + 4, _LABEL + applied * (right - _LABEL), y + 11), colours.FILTERED
+        )
+        x = round(_LABEL + nominal * (right - _LABEL))
+        pen.rectangle((x - 1, y + 1, x + 1, y + 14), _INK)
+    y += _ROW + 3
+    text(
+        _MARGIN,
+        f"h = {frame.h:.3g}  ({frame.tightest[:18]})",
+        _INK if frame.h >= 0 else colours.UNSAFE,
+    )
+    if len(frame.curves) > 1:
+        text(right, "ghost", colours.UNFILTERED, "ra")
+    y += _ROW + 3
+    _chart(pen, frame, (_MARGIN, y, right, y + _CHART))
+    x, y = _MARGIN, y + _CHART + 4
+    for kind in CANDIDATE_COLOURS if frame.kinds else ():
+        pen.rectangle((x, y + 3, x + 8, y + 11), _bytes(CANDIDATE_COLOURS[kind]), _INK)
+        text(x + 12, kind, _INK if kind in frame.kinds else "#a9aebb")
+        x += 22 + round(_font().getlength(kind))
+    return image
+
+
+def _chart(pen: ImageDraw.ImageDraw, frame: Frame, box: tuple[int, int, int, int]) -> None:
+    left, top, right, bottom = box
+    zero = top + 0.75 * (bottom - top)
+    start, end = frame.span[0], max(frame.span[1], frame.span[0] + 1e-9)
+    pen.rectangle((left, zero, right, bottom), "#f8dedc")
+    lines = zip(frame.curves, (colours.FILTERED, colours.UNFILTERED), strict=False)
+    for curve, colour in reversed(list(lines)):
+        x = np.interp(curve[:, 0], (start, end), (left, right))
+        y = np.interp(curve[:, 1], (-1 / 3, 1), (bottom, top))
+        pen.line(np.column_stack([x, y]).ravel().tolist() * (1 if len(x) > 1 else 2), colour)
+    cursor = float(np.interp(frame.time, (start, end), (left, right)))
+    pen.line((cursor, top, cursor, bottom), _INK)
+
+
+def _bytes(colour: tuple[float, ...]) -> tuple[int, ...]:
+    return tuple(round(255 * part) for part in colour)

@@ -1,0 +1,102 @@
+"""Writes a story as MP4 or GIF."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+from PIL import Image
+
+from zocbf_mujoco import extras, files
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.playback import overlay
+from zocbf_mujoco.playback.headless import gl_context
+from zocbf_mujoco.playback.panel import WIDTH, draw_panel
+from zocbf_mujoco.playback.story import Story
+
+_PALETTE = "split[a][b];[a]palettegen=max_colors=80[p];[b][p]paletteuse=dither=none"
+_ENCODERS: dict[str, dict[str, Any]] = {
+    ".mp4": {"codec": "libx264", "quality": 7},
+    ".gif": {
+        "codec": "gif",
+        "pix_fmt_out": "pal8",
+        "quality": None,
+        "output_params": ["-vf", _PALETTE],
+    },
+}
+_MOST_GEOMS = 5000
+_MOST_PANEL_SHARE = 0.4
+
+
+def write_video(
+    story: Story,
+    path: Path,
+    times: Array,
+    *,
+    size: tuple[int, int],
+    fps: float,
+    shadows: bool,
+    progress: Callable[[int, int], None],
+) -> None:
+    kind = path.suffix.lower()
+    if kind not in _ENCODERS:
+        raise InputError(f"{path} must end in .mp4 or .gif.")
+    ffmpeg = extras.require("imageio_ffmpeg", "video", "--video")
+    with tempfile.TemporaryDirectory() as folder, _camera(story, size, shadows) as shoot:
+        partial = Path(folder) / f"video{kind}"
+        options = {"fps": fps, "macro_block_size": 1, "ffmpeg_log_level": "error"}
+        encoder = ffmpeg.write_frames(str(partial), size, **options, **_ENCODERS[kind])
+        with contextlib.closing(encoder):
+            encoder.send(None)
+            for done, time in enumerate(times, 1):
+                encoder.send(shoot(time).tobytes())
+                progress(done, len(times))
+        files.write_atomically(path, partial.read_bytes())
+
+
+@contextlib.contextmanager
+def _camera(
+    story: Story, size: tuple[int, int], shadows: bool
+) -> Iterator[Callable[[float], Image.Image]]:
+    model, view = story.model, mujoco.MjrRect(0, 0, *size)
+    model.vis.global_.offwidth, model.vis.global_.offheight = size
+    model.vis.quality.shadowsize = 2048 * shadows
+    # The trail is hundreds of capsules, and software rendering pays for each triangle.
+    model.vis.quality.numslices, model.vis.quality.numstacks = 14, 8
+    gl = gl_context(*size)
+    gl.make_current()
+    context = mujoco.MjrContext(model, mujoco.mjtFontScale.mjFONTSCALE_100)
+    mujoco.mjr_setBuffer(mujoco.mjtFramebuffer.mjFB_OFFSCREEN, context)
+    scene, camera = mujoco.MjvScene(model, _MOST_GEOMS + 2 * model.ngeom), mujoco.MjvCamera()
+    for flag in (mujoco.mjtRndFlag.mjRND_SHADOW, mujoco.mjtRndFlag.mjRND_REFLECTION):
+        scene.flags[int(flag)] = shadows
+    overlay.aim(camera, story)
+    pixels = np.empty((size[1], size[0], 3), np.uint8)
+
+    def shoot(time: float) -> Image.Image:
+        frame, everything = story.frame(time), mujoco.mjtCatBit.mjCAT_ALL
+        camera.lookat[:] = frame.focus
+        mujoco.mjv_updateScene(
+            model, frame.data, mujoco.MjvOption(), None, camera, everything, scene
+        )
+        for geom in scene.geoms[: scene.ngeom]:
+            if geom.type == int(mujoco.mjtGeom.mjGEOM_HFIELD):
+                # Decoration casts no shadow, and terrain would speckle itself with its own.
+                geom.category = int(mujoco.mjtCatBit.mjCAT_DECOR)
+        overlay.add_overlay(scene, story, frame)
+        mujoco.mjr_render(view, scene, context)
+        mujoco.mjr_readPixels(pixels, None, view, context)
+        image, panel = Image.fromarray(pixels[::-1]), draw_panel(frame)
+        panel.thumbnail((min(WIDTH, _MOST_PANEL_SHARE * size[0]), size[1] - 8))
+        image.paste(panel, (4, size[1] - panel.height - 4))
+        return image
+
+    try:
+        yield shoot
+    finally:
+        context.free()
+        gl.free()
