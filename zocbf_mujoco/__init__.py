@@ -8,9 +8,11 @@ from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.braking import brake_force, brake_velocity
 from zocbf_mujoco.decision import Decision, Status
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
+from zocbf_mujoco.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.filter import SafetyFilter
 from zocbf_mujoco.recording import Recording, load_recording
 from zocbf_mujoco.states import States
+from zocbf_mujoco.systems import DiscreteSystem, System
 
 if TYPE_CHECKING:
     from zocbf_mujoco.verification.batch import verify
@@ -21,16 +23,21 @@ _ON_FIRST_USE = {"verify": "verification.batch"}
 __all__ = [
     "Backup",
     "Decision",
+    "DiscreteSystem",
+    "Estimate",
     "InputError",
     "Recording",
     "SafetyFilter",
     "States",
     "Status",
+    "System",
     "ZocbfError",
     "ZocbfWarning",
     "barriers",
     "brake_force",
     "brake_velocity",
+    "estimate_delta",
+    "estimate_margin",
     "load_recording",
     "verify",
 ]

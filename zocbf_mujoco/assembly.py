@@ -7,7 +7,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
+from zocbf_mujoco import checks, methods
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.keeper import PlanKeeper
 from zocbf_mujoco.barrier_set import BarrierSet
@@ -17,11 +17,14 @@ from zocbf_mujoco.errors import InputError, unknown_name
 from zocbf_mujoco.inputs import Controls, InputSet, input_box
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Predictor
+from zocbf_mujoco.predictors.dynamics import Equations, ForwardDynamics
 from zocbf_mujoco.predictors.pool import Pool
-from zocbf_mujoco.probe import probe_barriers
+from zocbf_mujoco.predictors.stepping import Stepper, in_substeps
+from zocbf_mujoco.probe import moved_barriers, warn_of_unmoved
 from zocbf_mujoco.selectors.adaptive import AdaptiveSelector
 from zocbf_mujoco.selectors.plain import PlainSelector
 from zocbf_mujoco.selectors.search import Selector
+from zocbf_mujoco.systems import DiscreteSystem, System
 from zocbf_mujoco.trial import Trial
 
 MOST_ROLLOUTS = 100_000
@@ -29,6 +32,7 @@ MOST_LOOKAHEAD = 100
 _MOST_THREADS = 256
 _DEFAULT_THREADS = 8
 _PLAIN_SAMPLES = 1024
+_SOLVER_BATCHES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +52,7 @@ class Settings:
     lookahead: Any
     backup: Any
     margin: Any
+    method: Any
     selector: Any
     dtype: Any
     threads: Any
@@ -68,30 +73,94 @@ class Assembly:
         self.barriers = BarrierSet(given.barriers)
         box = input_limits(given.model, given.limits, given.to_ctrl)
         self.inputs = InputSet(box, self.period, given.rate_limits, given.weights, given.dtype)
-        self.controls = Controls(given.to_ctrl, self.inputs.size, given.model.nu)
-        self.predictor: Predictor = Pool(
-            given.model, self.period, self.controls, _threads(given.threads)
+        self.model = given.model
+        is_mjcf = isinstance(self.model, mujoco.MjModel)
+        self.controls = Controls(
+            given.to_ctrl, self.inputs.size, self.model.nu if is_mjcf else None
         )
+        self._pool = None
+        if is_mjcf:
+            self._pool = Pool(self.model, self.period, self.controls, _threads(given.threads))
+        self.substeps: int = self.dynamics().substeps
+        self._method = self._checked_method(given)
+        self.predictor = self._predictor(bool(given.intersample) and given.method != "hocbf")
         if self.lookahead * self.predictor.substeps > model_checks.MOST_SUBSTEPS:
             raise InputError(
                 f"lookahead {self.lookahead} makes a rollout longer than the limit of "
                 f"{model_checks.MOST_SUBSTEPS:,} physics steps. Lower it."
             )
         state = self.predictor.default_state()
-        probe_barriers(self.predictor, self.barriers, self.inputs, state)
-        self.condition = Condition(
-            self.barriers.owners, given.gamma, given.delta, given.margin, given.intersample
-        )
+        self._probe(given.method, state)
+        self.condition = self._condition(given)
         self.keeper = None if given.backup is None else self._keeper(given.backup, state)
         self.max_rollouts, self.plan_checks = self._budget(given)
         self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
+
+    def trial(self, state: Array, previous: Array) -> Trial:
+        kind = Trial if self._method is None else self._method.trial
+        return kind(self.predictor, self.barriers, self.condition, state[None], previous)
+
+    def dynamics(self) -> Any:
+        if self._pool is None:
+            return Equations(self.model, self.controls)
+        return ForwardDynamics(self._pool)
+
+    def _checked_method(self, given: Settings) -> methods.Method | None:
+        """None for rollouts."""
+        if given.method == "rollout":
+            return None
+        if given.method not in methods.METHODS:
+            raise InputError(unknown_name("method", given.method, ["rollout", *methods.METHODS]))
+        if isinstance(self.model, DiscreteSystem):
+            raise InputError(f"method {given.method} needs ẋ. A DiscreteSystem works with rollout.")
+        method = methods.METHODS[given.method]
+        if method.trial is not Trial and (given.backup is not None or self.lookahead > 1):
+            raise InputError(
+                f"method {given.method} describes one period only. Remove the backup and the "
+                "look-ahead, or use rollout or Runge-Kutta."
+            )
+        return method
+
+    def _predictor(self, intersample: bool) -> Predictor:
+        if self._method is None and self._pool is not None:
+            return self._pool
+        dynamics = self.dynamics()
+        if self._method is not None:
+            substeps = dynamics.substeps if intersample else 1
+            return methods.predictor_for(self._method, dynamics, self.inputs, self.period, substeps)
+        if isinstance(self.model, DiscreteSystem):
+            return Stepper(dynamics, lambda x, u: dynamics.step(x, u)[:, None], 1)
+        return Stepper(
+            dynamics, in_substeps(dynamics.rate, self.period, dynamics.substeps), dynamics.substeps
+        )
+
+    def _probe(self, method: str, state: Array) -> None:
+        if isinstance(self.predictor, Stepper):
+            # Unguarded, so that a mistake in the user's equations is raised and not discarded.
+            with np.errstate(all="ignore"):
+                self.predictor.advance(state[None], self.inputs.high[None])
+        moved = moved_barriers(self.predictor, self.barriers, self.inputs, state)
+        if method.startswith("rk"):
+            methods.require_order(
+                int(method[2]), self.dynamics(), self.barriers, self.inputs, self.period
+            )
+        if method != "hocbf":
+            warn_of_unmoved(self.barriers, moved)
+
+    def _condition(self, given: Settings) -> Condition:
+        if given.method == "hocbf":
+            return Condition(self.barriers.owners, given.gamma, 0.0, 0.0, 0)
+        # A solver needs smooth constraints, and the least of several is not.
+        instants = 1 if self._method is None else self.predictor.substeps + 1
+        between = instants if given.intersample else 0
+        return Condition(self.barriers.owners, given.gamma, given.delta, given.margin, between)
 
     def _keeper(self, backup: Backup, state: Array) -> PlanKeeper:
         if not isinstance(backup, Backup):
             raise InputError(f"backup must be a zocbf.Backup, got {backup!r}.")
         keeper = PlanKeeper(backup, self.inputs, self.period)
         middle = (self.inputs.low + self.inputs.high) / 2
-        trial = Trial(self.predictor, self.barriers, self.condition, state[None], middle)
+        trial = self.trial(state, middle)
         with np.errstate(all="ignore"):
             keeper.checker.probe(*trial.present())
         return keeper
@@ -101,16 +170,20 @@ class Assembly:
         plans = 0 if self.keeper is None else self.keeper.max_checks
         if given.max_rollouts is None:
             search = 64 + 16 * self.inputs.size
+            if self._method is not None:
+                search = _SOLVER_BATCHES * (self.inputs.size + 1)
             if given.selector in ("grid", "sobol"):
                 search = _PLAIN_SAMPLES + 1
             return search * min(self.lookahead, 2) + plans, plans
         most = checks.count("max_rollouts", given.max_rollouts, 4 if plans else 1, MOST_ROLLOUTS)
         return most, min(plans, max(3, most // 2))
 
-    def _selector(self, name: str, seed: int) -> Selector:
+    def _selector(self, name: str | None, seed: int) -> Selector:
         m = self.inputs.size
         count = max(1, (self.max_rollouts - self.plan_checks - 1) // min(self.lookahead, 2))
-        if name == "adaptive":
+        if name is None and self._method is not None:
+            return self._method.selector()
+        if name in (None, "adaptive"):
             return AdaptiveSelector(m, seed)
         if name == "grid":
             return PlainSelector.grid(m, count)
@@ -121,15 +194,17 @@ class Assembly:
 
 def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
     """The input box: `limits`, or by default the model's own."""
-    if not isinstance(model, mujoco.MjModel):
+    if not isinstance(model, mujoco.MjModel | System | DiscreteSystem):
         raise InputError(
-            f"model must be a mujoco.MjModel, got {type(model).__name__}. "
-            "Load one with mujoco.MjModel.from_xml_path."
+            f"model must be a mujoco.MjModel, a System or a DiscreteSystem, got "
+            f"{type(model).__name__}. Load a file with mujoco.MjModel.from_xml_path."
         )
     if to_ctrl is not None:
         checks.function("to_ctrl", to_ctrl, "of a batch of inputs")
+    if to_ctrl is not None or not isinstance(model, mujoco.MjModel):
         if limits is None:
-            raise InputError("to_ctrl needs limits=(low, high), with one entry for each input.")
+            who = "a system" if to_ctrl is None else "to_ctrl"
+            raise InputError(f"{who} needs limits=(low, high), with one entry for each input.")
         return input_box(limits, None)
     if limits is None or not model.nu:
         return model_checks.control_limits(model)

@@ -7,6 +7,7 @@ import numpy as np
 
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import Fields, followed_point
 from zocbf_mujoco.recording import CANDIDATE_KINDS
 
@@ -25,11 +26,13 @@ class CandidateRecorder:
 
     def __call__(self, episode: Episode) -> None:
         period = episode.steps - 1
+        if episode.world.followed is None:
+            raise InputError("--candidates needs a scenario with a model to draw them in.")
         if episode.safety is None or period % (1 + episode.world.periods // _MOST_PERIODS):
             return
         if self._data is None:
             self._data = mujoco.MjData(episode.world.model)
-            self._follow = episode.world.followed()
+            self._follow = episode.world.followed
             self._qpos = Fields(episode.world.model).columns["qpos"]
         assert episode.safety._last is not None
         trial, choice = episode.safety._last

@@ -25,9 +25,10 @@ class Condition:
     """The inequality and the check between samples, for constraints that belong to `owners`."""
 
     def __init__(
-        self, owners: list[str], gamma: Gamma, delta: Delta, margin: Margin, intersample: bool
+        self, owners: list[str], gamma: Gamma, delta: Delta, margin: Margin, between: int
     ) -> None:
-        self.intersample = bool(intersample)
+        self.between = between
+        """Checks of h >= 0 within a period: 0, 1 of its least value, or one for each instant."""
         rates = _per_barrier("gamma", gamma, owners)
         self._curves = [
             (np.flatnonzero([owner == name for owner in owners]), _checked_curve(rate))
@@ -58,37 +59,43 @@ class Condition:
 
         `now` is h(x, u⁻), (n, k) or (1, k). `h` is (n, periods, instants, k), with each period's
         first and last instant, under the held input `u`, (n, m). The checks are the inequality
-        of each period, then, with `intersample`, the least h within the first period.
+        of each period, then those `between` samples in the first period.
         """
         n, periods, _, k = h.shape
-        slack = np.empty((n, periods + self.intersample, k))
+        slack = np.empty((n, periods + self.between, k))
         slack[:, 0] = h[:, 0, -1] - self.required(now)
         if periods > 1:
             slack[:, 1:periods] = h[:, 1:, -1] - self.required(h[:, :-1, -1])
         margin = self._margins(u)
         if margin is not None:
             slack[:, :periods] -= margin[:, None]
-        if self.intersample:
-            least = self.least(h[:, :1], u[:, None], from_present=True)[:, 0]
+        if self.between:
+            within = self._allowed(h[:, :1], u[:, None], from_present=True)[:, 0]
+            if self.between == 1:
+                within = np.minimum.reduce(within, axis=1, keepdims=True)
             # A constraint that is already violated answers to the inequality alone.
-            slack[:, -1] = np.where(now >= 0, least, slack[:, 0])
+            slack[:, periods:] = np.where(now[:, None] >= 0, within, slack[:, :1])
         return slack
 
     def least(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         """The least h within each period, less the margin for its input, (n, periods, k)."""
+        least: Array = np.minimum.reduce(
+            self._allowed(h, inputs, from_present=from_present), axis=2
+        )
+        return least
+
+    def _allowed(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         if self._margin is None:
-            least: Array = np.minimum.reduce(h, axis=2)
-            return least
+            return h
         margin = self._margins(inputs.reshape(-1, inputs.shape[2]))
         assert margin is not None
         if len(margin) > 1:
             margin = margin.reshape(*inputs.shape[:2], 1, -1)
-        allowed = h - margin
+        allowed: Array = h - margin
         if from_present:
             # The present is known, not predicted.
             allowed[:, 0, 0] = h[:, 0, 0]
-        lowest: Array = allowed.min(axis=2)
-        return lowest
+        return allowed
 
     def _margins(self, u: Array) -> Array | None:
         if self._margin is None:

@@ -47,6 +47,10 @@ class Episode:
         return {name: column[: self.steps] for name, column in self._columns.items()}
 
     @property
+    def state_names(self) -> tuple[str, ...]:
+        return ("state",) if self.world.spec is None else ("qpos", "qvel")
+
+    @property
     def min_h(self) -> float:
         return float(self.trace["min_h"].min())
 
@@ -78,6 +82,7 @@ class Episode:
             "overrides": scenario.overrides,
             "drawn": scenario.drawn,
             "filtered": self.safety is not None,
+            "method": None if self.safety is None else self.world.settings.filter.method,
             "safe": self.safe,
             "min_h": self.min_h,
             "min_h_by_constraint": dict(
@@ -86,7 +91,7 @@ class Episode:
             "steps": self.steps,
             "statuses": {status.value: int(counts[i]) for i, status in enumerate(Status)},
             "interventions": int(trace["intervened"].sum()),
-            "final_state": [*self.final["qpos"].tolist(), *self.final["qvel"].tolist()],
+            "final_state": np.concatenate([self.final[name] for name in self.state_names]).tolist(),
             "input_variation": float(abs(np.diff(trace["u"], axis=0)).sum()),
             "deviation": float(np.linalg.norm(trace["u"] - trace["nominal"], axis=1).mean()),
             "latency_ms": dict(zip(("median", "p99", "max"), latency.tolist(), strict=True)),

@@ -1,5 +1,6 @@
 """The safety filter: the one object that users hold."""
 
+import itertools
 import logging
 import time
 from typing import Any
@@ -8,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
+from zocbf_mujoco.approximate_trials import ExpandedTrial
 from zocbf_mujoco.assembly import Assembly, Settings
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barrier_set import Barriers
-from zocbf_mujoco.checks import Array, frozen
+from zocbf_mujoco.checks import Array, Mask, frozen
 from zocbf_mujoco.choice import Choice, choose
 from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
@@ -29,7 +31,7 @@ class SafetyFilter:
     where φ is a rollout of one period T and u⁻ is the filter's last output.
 
     Args:
-        model: An `MjModel`. The filter copies it; see `reload_model`.
+        model: An `MjModel`, which is copied (see `reload_model`), a `System` or a `DiscreteSystem`.
         barriers: A function h(x, u) that is >= 0 when safe, a list of them, or a dict by name.
         period: Seconds for which each input is held; a whole number of physics steps.
         gamma: γ, as a per-period rate in (0, 1] or a function. One for all, or a dict by name.
@@ -44,7 +46,10 @@ class SafetyFilter:
         backup: A `Backup` that every returned input must leave open.
         margin: m, the allowance for prediction error: a number, a dict by name, or a function
             of a batch of inputs.
-        selector: "adaptive", or the paper's fixed set of candidates, "grid" or "sobol".
+        method: How φ is found: "rollout", "linear", "quadratic", "rk1" to "rk4", or the
+            baseline "hocbf". Only "rollout" on an `MjModel` is exact.
+        selector: "adaptive", or the paper's fixed set of candidates, "grid" or "sobol". Default:
+            "adaptive" for rollouts, else the method's own solver.
         dtype: The type in which the input is applied. Candidates are rounded to it first.
         threads: Threads for rollouts. Default: the available cores, up to 8.
         seed: Seeds the space-filling samples.
@@ -70,7 +75,8 @@ class SafetyFilter:
         lookahead: int = 1,
         backup: Backup | None = None,
         margin: Margin = 0.0,
-        selector: str = "adaptive",
+        method: str = "rollout",
+        selector: str | None = None,
         dtype: DTypeLike = np.float64,
         threads: int | None = None,
         seed: int = 0,
@@ -79,6 +85,7 @@ class SafetyFilter:
     ) -> None:
         self._settings = Settings(**{k: v for k, v in locals().items() if k != "self"})
         self._parts = Assembly(self._settings)
+        self._known_convex: set[str] = set()
         self._last: tuple[Trial, Choice] | None = None
         self.reset()
 
@@ -89,7 +96,7 @@ class SafetyFilter:
     @property
     def substeps(self) -> int:
         """Physics steps per period."""
-        return self._parts.predictor.substeps
+        return self._parts.substeps
 
     @property
     def constraints(self) -> tuple[str, ...]:
@@ -116,7 +123,7 @@ class SafetyFilter:
         self._parts = Assembly(self._settings)
 
     def filter(self, data: Any, u_nominal: ArrayLike) -> Decision:
-        """Decide this period's input. Reads `data` and never changes it."""
+        """Decide this period's input. `data`, an MjData or a system's state, is only read."""
         started = time.perf_counter()
         if self._parts.predictor.is_stale():
             self.reload_model()
@@ -130,7 +137,7 @@ class SafetyFilter:
             previous = parts.controls.initial_input(data)
         # A discarded candidate may take a barrier out of its domain.
         with np.errstate(all="ignore"):
-            trial = Trial(parts.predictor, parts.barriers, parts.condition, state[None], previous)
+            trial = parts.trial(state, previous)
             choice, certified = self._choose(trial, nominal, started)
         if not certified:
             parts.predictor.require_finite(state)
@@ -138,6 +145,8 @@ class SafetyFilter:
         status = _status(choice, certified, nominal)
         slack = np.minimum.reduce(choice.slack.reshape(-1, len(h)))
         self._log_infeasible(status, slack)
+        if isinstance(trial, ExpandedTrial):
+            self._log_convex(trial.expansion.convex)
         self._last = trial, choice
         self._previous = u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
         ctrl = frozen(parts.controls(u[None])[0])
@@ -171,6 +180,12 @@ class SafetyFilter:
                 cause = "every rollout diverged, raised or made h NaN"
             _log.warning("infeasible: %s. Applying the least violating input.", cause)
         self._was_infeasible = infeasible
+
+    def _log_convex(self, convex: Mask) -> None:
+        for name in itertools.compress(self.constraints, convex):
+            if name not in self._known_convex:
+                self._known_convex.add(name)
+                _log.warning("%s is not concave here: its upward curvature is left out.", name)
 
 
 def _status(choice: Choice, certified: bool, nominal: Array) -> Status:

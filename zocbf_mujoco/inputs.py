@@ -86,7 +86,7 @@ class InputSet:
 class Controls:
     """Maps a batch of inputs to actuator controls, through the user's `to_ctrl` if there is one."""
 
-    def __init__(self, to_ctrl: ToCtrl | None, inputs: int, controls: int) -> None:
+    def __init__(self, to_ctrl: ToCtrl | None, inputs: int, controls: int | None) -> None:
         self._to_ctrl = to_ctrl
         self._inputs = inputs
         self._controls = controls
@@ -98,6 +98,8 @@ class Controls:
             ctrl = np.array(self._to_ctrl(checks.frozen(u.view())), dtype=np.float64)
         except Exception as error:
             raise InputError(f"to_ctrl raised {error!r} on inputs of shape {u.shape}.") from error
+        if self._controls is None and ctrl.ndim == 2:
+            self._controls = ctrl.shape[1]
         if ctrl.shape != (len(u), self._controls):
             raise InputError(
                 f"to_ctrl must map inputs of shape {u.shape} to controls of shape "

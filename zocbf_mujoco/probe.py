@@ -13,10 +13,10 @@ from zocbf_mujoco.predictors.base import Predictor
 _PROBES = 5
 
 
-def probe_barriers(
+def moved_barriers(
     predictor: Predictor, barriers: BarrierSet, inputs: InputSet, state: Array
-) -> None:
-    """Fix the barriers' widths, and warn of any that the input cannot move from `state`."""
+) -> set[str]:
+    """The barriers that the input may move from `state`. Also fixes their widths."""
     count = min(_PROBES, predictor.capacity // predictor.members)
     unit = np.random.default_rng(0).random((count, inputs.size))
     unit[:1], unit[1:2] = 0.0, 1.0
@@ -27,12 +27,15 @@ def probe_barriers(
         # A second size shows a result whose batch axis only happened to fit.
         barriers(prediction.x[:1], prediction.u[:1])
     if prediction.failed is not None or count < 2:
-        return
+        return set(barriers.functions)
     ends = h.reshape(count, predictor.members, -1, h.shape[1])[:, 0, -1]
     moves = (ends != ends[0]).any(axis=0)
-    owners = np.array(barriers.owners)
+    return {name for name, moved in zip(barriers.owners, moves, strict=True) if moved}
+
+
+def warn_of_unmoved(barriers: BarrierSet, moved: set[str]) -> None:
     for name, barrier in barriers.functions.items():
-        if not moves[owners == name].any() and not getattr(barrier, "flat_when_far", False):
+        if name not in moved and not getattr(barrier, "flat_when_far", False):
             warnings.warn(
                 f"the input does not move barrier {name!r} within one period, from the model's "
                 "default state. If that holds elsewhere too, the filter cannot steer it: "

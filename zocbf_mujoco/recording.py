@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import mujoco
 import numpy as np
 
 from zocbf_mujoco import files, mjcf
@@ -28,8 +27,8 @@ _MOST_BYTES = 2**32
 class Recording:
     """A run, with one row per period in each array, taken at the period's start."""
 
-    model: mujoco.MjModel
-    """The plant's model."""
+    model: Any
+    """The plant's MjModel. None for a `[system]`, whose state is then in `qpos`."""
     time: Array
     qpos: Array
     qvel: Array
@@ -92,12 +91,14 @@ def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
         name.removesuffix(".npy"): np.load(io.BytesIO(content), allow_pickle=False)
         for name, content in _members(archive, "arrays/").items()
     }
-    what = f"the model in {path}"
-    model = mjcf.compile_spec(mjcf.unpack(_members(archive, "model/"), what), what)
-    for factors in about["factors"]:
-        model = scaled(model, **factors)
     n, m, k = len(arrays["time"]), len(about["inputs"]), len(about["constraints"])
-    widths = {"qpos": model.nq, "qvel": model.nv, "ctrl": model.nu}
+    model, widths = None, {name: arrays[name].shape[1] for name in ("qpos", "qvel", "ctrl")}
+    if about["follow"] is not None:
+        what = f"the model in {path}"
+        model = mjcf.compile_spec(mjcf.unpack(_members(archive, "model/"), what), what)
+        for factors in about["factors"]:
+            model = scaled(model, **factors)
+        widths = {"qpos": model.nq, "qvel": model.nv, "ctrl": model.nu}
     widths |= {"u": m, "nominal": m, "h": k, "min_h": k}
     for name, width in widths.items():
         if arrays[name].shape != (n, width) or not n:

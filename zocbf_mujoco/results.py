@@ -52,15 +52,19 @@ def about(episode: Episode) -> dict[str, Any]:
         "limits": [world.inputs.low, world.inputs.high],
         "constraints": episode.constraints,
         "statuses": STATUSES,
-        "follow": world.followed(),
+        "follow": world.followed,
         "factors": [world.settings.parameters.factors, world.settings.plant.factors],
     }
 
 
 def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> bytes:
     header = about(episode) | {"summary": episode.summary(), "versions": versions()}
-    arrays = {name: episode.trace[name] for name in _RECORDED.split()}
-    return recording.encode(header, arrays | (extras or {}), mjcf.pack(episode.world.spec))
+    trace, spec = episode.trace, episode.world.spec
+    if spec is None:
+        nothing = np.empty((episode.steps, 0))
+        trace = dict.fromkeys(_RECORDED.split(), nothing) | trace | {"qpos": trace["state"]}
+    arrays = {name: trace[name] for name in _RECORDED.split()} | (extras or {})
+    return recording.encode(header, arrays, {} if spec is None else mjcf.pack(spec))
 
 
 def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = None) -> None:
@@ -74,7 +78,7 @@ def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = No
 
 def _trace_csv(episode: Episode) -> str:
     trace, inputs = episode.trace, episode.world.input_names
-    labels: dict[str, Any] = {name: range(trace[name].shape[1]) for name in ("qpos", "qvel")}
+    labels: dict[str, Any] = {name: range(trace[name].shape[1]) for name in episode.state_names}
     labels |= {"nominal": inputs, "u": inputs}
     labels |= {name: episode.constraints for name in ("h", "min_h", "slack") if name in trace}
     text = io.StringIO()

@@ -77,16 +77,15 @@ class Trial:
     def urgency(self, periods: int) -> Array:
         """How much a violation of each of those slacks counts."""
         members, k = self.now.shape
-        weights = np.ones((members, periods + self.condition.intersample, k))
-        if self.condition.intersample:
-            weights[:, -1] = np.where(self.now >= 0, CROSSING_URGENCY, 1.0)
+        weights = np.ones((members, periods + self.condition.between, k))
+        weights[:, periods:] = np.where(self.now >= 0, CROSSING_URGENCY, 1.0)[:, None]
         return weights.ravel()
 
     def _slacks(self, u: Array, periods: int) -> Array:
         n, members = len(u), self.predictor.members
         if members > 1:
             u = u.repeat(members, axis=0)
-        h = self._predicted(u, periods)
+        h = self.predicted(u, periods)
         now = self.now if members == 1 else np.tile(self.now, (n, 1))
         slack = self.condition.slacks(now, h, u).reshape(n, -1)
         if not np.isfinite(np.add.reduce(h, None) + np.add.reduce(slack, None)):
@@ -94,7 +93,7 @@ class Trial:
             slack[~sound] = -np.inf
         return slack
 
-    def _predicted(self, u: Array, periods: int) -> Array:
+    def predicted(self, u: Array, periods: int) -> Array:
         """h along each rollout, (rollouts, periods, instants, k); NaN where it failed."""
         members = self.predictor.members
         held = u[:, None] if periods == 1 else u[:, None].repeat(periods, axis=1)

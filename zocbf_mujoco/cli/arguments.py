@@ -5,7 +5,10 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from zocbf_mujoco.methods import METHODS
 from zocbf_mujoco.scenario.keys import parse_assignment
+
+METHOD_NAMES = ("rollout", *METHODS)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -21,12 +24,15 @@ def parser() -> argparse.ArgumentParser:
     _run(_command(commands, "run", "run one episode, with and without the filter"))
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
     _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
+    _compare(_command(commands, "compare", "run one episode with each method"))
+    _output(_command(commands, "figures", "redraw the paper's three figures"), force=True)
     return top
 
 
 def overrides(options: argparse.Namespace) -> dict[str, Any]:
     """The scenario keys that the command line sets."""
-    return dict(map(parse_assignment, options.set))
+    method = getattr(options, "method", None)
+    return dict(map(parse_assignment, options.set)) | ({"filter.method": method} if method else {})
 
 
 def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -40,8 +46,6 @@ def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 def _scenario(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("scenario", metavar="SCENARIO", help="a bundled name (see `zocbf list`) or a TOML file")
-    add("--out", type=Path, metavar="DIR", help="where to write (default: a folder under runs/)")
-    add("--no-filter", action="store_true", help="run only the nominal controller")
     add(
         "--set",
         action="append",
@@ -51,11 +55,30 @@ def _scenario(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _run(command: argparse.ArgumentParser) -> None:
+def _output(command: argparse.ArgumentParser, *, force: bool) -> None:
+    add = command.add_argument
+    add("--out", type=Path, metavar="DIR", help="where to write (default: a folder under runs/)")
+    if force:
+        add("--force", action="store_true", help="overwrite the results in DIR")
+
+
+def _filtering(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--no-filter", action="store_true", help="run only the nominal controller")
+    add("--method", choices=METHOD_NAMES, help="how the filter predicts (default: the scenario's)")
+
+
+def _compare(command: argparse.ArgumentParser) -> None:
     _scenario(command)
+    _output(command, force=True)
     add = command.add_argument
     add("--seed", type=int, metavar="N", help="draw from the ranges (default: the stated values)")
-    add("--force", action="store_true", help="overwrite the results in DIR")
+
+
+def _run(command: argparse.ArgumentParser) -> None:
+    _compare(command)
+    _filtering(command)
+    add = command.add_argument
     add("--candidates", action="store_true", help="record the candidate rollouts, for playback")
     add("--live", action="store_true", help="show the run in a window as it happens")
     add("--keyboard", action="store_true", help="--live, with the arrow keys as the controller")
@@ -63,6 +86,8 @@ def _run(command: argparse.ArgumentParser) -> None:
 
 def _verify(command: argparse.ArgumentParser) -> None:
     _scenario(command)
+    _output(command, force=False)
+    _filtering(command)
     add = command.add_argument
     add("--episodes", type=int, metavar="N", help="how many (default: 299); more extends DIR")
     add("--seed", type=int, metavar="N", help="the seed of the whole batch (default: 0)")

@@ -21,12 +21,12 @@ def execute(options: argparse.Namespace) -> bool:
     if options.live or options.keyboard:
         episode = _run_live(scenario, options, candidates)
     else:
-        episode = _run(scenario, filtered=not options.no_filter, observer=candidates)
+        episode = run_with_progress(scenario, filtered=not options.no_filter, observer=candidates)
     folder = options.out or results.fresh_folder(scenario.name)
     results.write_run(folder, episode, candidates.arrays() if candidates else None)
     unfiltered = None
     if not options.no_filter and not options.keyboard:
-        unfiltered = _run(scenario, filtered=False)
+        unfiltered = run_with_progress(scenario, filtered=False)
         results.write_run(folder / "unfiltered", unfiltered)
     _plot(folder, episode, unfiltered)
     _report([episode] if unfiltered is None else [episode, unfiltered])
@@ -34,7 +34,9 @@ def execute(options: argparse.Namespace) -> bool:
     return episode.safe
 
 
-def _run(scenario: Scenario, *, filtered: bool, observer: Observer | None = None) -> Episode:
+def run_with_progress(
+    scenario: Scenario, *, filtered: bool, observer: Observer | None = None
+) -> Episode:
     with console.progress("filtered" if filtered else "unfiltered") as update:
 
         def observe(episode: Episode) -> bool | None:

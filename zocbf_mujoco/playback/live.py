@@ -4,12 +4,14 @@ import time
 from typing import Any
 
 import glfw
+import mujoco
 import numpy as np
 
 from zocbf_mujoco import results
 from zocbf_mujoco.candidates import CandidateRecorder
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.track import Track
@@ -45,6 +47,8 @@ class LiveView:
         world, rows = episode.world, episode.trace
         if self._candidates is not None:
             rows |= self._candidates.arrays(_LATEST_CANDIDATES)
+        if not isinstance(world.plant.model, mujoco.MjModel):
+            raise InputError("--live needs a scenario with a model to draw.")
         if self._window is None:
             track = Track(world.plant.model, results.about(episode), rows)
             self._story = Story(track, end=rows["time"][0] + world.periods * world.period)

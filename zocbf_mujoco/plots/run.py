@@ -25,7 +25,7 @@ def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
     if inputs > _MOST_INPUT_PANELS:
         input_groups = [list(range(min(inputs, _MOST_LINES)))]
     barriers = _tightest_barriers(runs)
-    states = [name for name in ("qpos", "qvel") if episode.trace[name].size]
+    states = [name for name in episode.state_names if episode.trace[name].size]
     terrain = episode.world.terrain
     if terrain is not None:
         states = []

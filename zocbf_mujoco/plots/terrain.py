@@ -27,12 +27,12 @@ def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:
         axes.plot(*route.points.T, ":", color="black", linewidth=1, label="route")
         axes.plot(*route.points[-1], "k*", markersize=11, label="goal")
     for run in runs:
-        path: Any = run.trace["qpos"][:, :2]
+        path: Any = run.trace[run.state_names[0]][:, :2]
         line: dict[str, Any] = style.look(run) | {"linewidth": 2}
         axes.plot(*path.T, label=style.run_label(run), **line)
         if run.outcome.get("tipped"):
             label = f"{style.run_label(run)} rollover at {run.world.plant.time:.1f} s"
             axes.plot(*path[-1], "X", color=colours.UNSAFE, markersize=12, mec="white", label=label)
-    axes.plot(*runs[0].trace["qpos"][0, :2], "ko", markersize=5, label="start")
+    axes.plot(*path[0], "ko", markersize=5, label="start")
     axes.set(xlabel="x (m)", ylabel="y (m)")
     style.legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=9)

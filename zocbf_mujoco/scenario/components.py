@@ -7,8 +7,9 @@ from typing import Any
 
 from zocbf_mujoco import barriers, braking
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
-from zocbf_mujoco.rover import height_maps, route, safety, terrain
+from zocbf_mujoco.rover import height_maps, kinematic, route, safety, terrain
 from zocbf_mujoco.scenario import controllers, schema
+from zocbf_mujoco.scenario.source import Scenario
 from zocbf_mujoco.scenario.user_code import UserCode, describe, is_reference
 from zocbf_mujoco.tables import checked_arguments
 
@@ -23,6 +24,7 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
         safety.zero_moment_point,
         safety.wheel_lift,
         safety.on_map,
+        kinematic.one_sided_rollover,
     ),
     "controller": _named(
         controllers.constant, route.follow_route, random=controllers.random_inputs
@@ -32,29 +34,49 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
     ),
     "backup": _named(braking.brake_force, braking.brake_velocity, safety.brake_to_stand),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),
+    "system": _named(kinematic.paper_robot),
     "route": _named(route.sine, route.waypoints),
 }
 # What a built-in may ask for, and the table that provides it.
-_PROVIDERS = {"drive": "rover", "pose": "rover", "route": "route", "terrain": "terrain"}
+_PROVIDERS = {
+    "drive": "a model and a [rover] table",
+    "pose": "a [rover] table",
+    "route": "a [route] table",
+    "terrain": "a [terrain] table",
+}
+_OPEN_TO_USERS = ("barrier", "controller", "outcome", "backup")
 
 
-def build(kind: str, where: str, table: schema.Use, code: UserCode, **offered: Any) -> Any:
-    """The function that `table` describes. A built-in takes what it needs of `offered`."""
-    try:
-        open_to_users = kind not in _PROVIDERS
-        if is_reference(table.use) and open_to_users:
-            return _users(code.function(table.use), table.arguments)
-        if table.use not in BUILT_IN[kind]:
-            message = unknown_name(kind, table.use, BUILT_IN[kind])
-            raise InputError(message + open_to_users * ' Or name your own as "file.py:function".')
-        factory = BUILT_IN[kind][table.use]
-        wanted = inspect.signature(factory).parameters.keys()
-        for missing in (wanted & _PROVIDERS) - offered.keys():
-            raise InputError(f"{table.use} needs a [{_PROVIDERS[missing]}] table. Add one.")
-        supplied = {name: offered[name] for name in wanted & offered.keys()}
-        return factory(**supplied, **checked_arguments(factory, table.arguments, supplied))
-    except InputError as error:
-        raise InputError(f"[{where}]: {error}") from error
+class Builder:
+    """A built-in takes what it needs of `offered`, by the names of its parameters."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.code, self.path = UserCode(scenario), scenario.path
+        self.offered: dict[str, Any] = {"locate": scenario.path}
+
+    def function(self, value: Any) -> Any:
+        """The function that "file.py:function" names; any other value as it is."""
+        return self.code.function(value) if isinstance(value, str) else value
+
+    def build(self, kind: str, where: str, table: schema.Use, **more: Any) -> Any:
+        try:
+            if is_reference(table.use) and kind in _OPEN_TO_USERS:
+                return _users(self.code.function(table.use), table.arguments)
+            return _built_in(kind, table, self.offered | more)
+        except InputError as error:
+            raise InputError(f"[{where}]: {error}") from error
+
+
+def _built_in(kind: str, table: schema.Use, offered: dict[str, Any]) -> Any:
+    if table.use not in BUILT_IN[kind]:
+        hint = ' Or name your own as "file.py:function".' if kind in _OPEN_TO_USERS else ""
+        raise InputError(unknown_name(kind, table.use, BUILT_IN[kind]) + hint)
+    factory = BUILT_IN[kind][table.use]
+    wanted = inspect.signature(factory).parameters.keys()
+    for missing in sorted((wanted & _PROVIDERS) - offered.keys()):
+        raise InputError(f"{table.use} needs {_PROVIDERS[missing]}. Add that.")
+    supplied = {name: offered[name] for name in sorted(wanted & offered.keys())}
+    return factory(**supplied, **checked_arguments(factory, table.arguments, supplied))
 
 
 def _users(function: Any, arguments: dict[str, Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from zocbf_mujoco.tables import NonNegative, Numbers, Positive, Real, Table, Vector3
 
@@ -56,7 +56,8 @@ class Filter(Table):
     intersample: bool = True
     lookahead: int = 1
     backup: BackupUse | None = None
-    selector: str = "adaptive"
+    method: str = "rollout"
+    selector: str | None = None
     threads: int | None = None
     seed: int = 0
     max_rollouts: int | None = None
@@ -68,6 +69,7 @@ class Start(Table):
     qpos: Numbers | None = None
     qvel: Numbers | None = None
     joints: dict[str, Numbers] = Field(default_factory=dict)
+    state: Numbers | None = None
 
 
 class Parameters(Table):
@@ -96,6 +98,7 @@ class Motion(Table):
 class Noise(Table):
     qpos: Numbers = 0.0
     qvel: Numbers = 0.0
+    state: Numbers = 0.0
 
 
 class Plant(Parameters):
@@ -112,10 +115,25 @@ class Rover(Table):
     payload: Positive | None = None
 
 
+class System(Table):
+    use: str | None = None
+    f: str | None = None
+    g: str | None = None
+    step: str | None = None
+    substeps: int = 10
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "System":
+        if self.model_fields_set - {"substeps"} not in ({"use"}, {"f", "g"}, {"step"}):
+            raise ValueError("give f and g, or step, or use.")
+        return self
+
+
 class Settings(Table):
     format_version: int = FORMAT_VERSION
     description: str = ""
-    model: str
+    model: str | None = None
+    system: System | None = None
     files: list[str] = Field(default_factory=list)
     duration: Positive
     seed: Annotated[int, Field(ge=0)] = 0
@@ -131,3 +149,9 @@ class Settings(Table):
     filter: Filter
     outcomes: dict[str, OutcomeUse] = Field(default_factory=dict)
     randomize: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_plant(self) -> "Settings":
+        if (self.model is None) == (self.system is None):
+            raise ValueError('give either model = "file.xml" or a [system] table.')
+        return self

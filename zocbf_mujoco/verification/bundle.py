@@ -29,14 +29,16 @@ def pack(scenario: Scenario, *, filtered: bool) -> bytes:
     root = Path(os.path.commonpath([scenario.folder, *paths]))
     places = {path: f"files/{path.relative_to(root).as_posix()}" for path in paths}
     members = {place: files.read_bytes(path, _MOST_FILE_BYTES) for path, place in places.items()}
-    model = mjcf.pack(mjcf.load_spec(scenario.path(settings.model)))
-    members |= {f"model/{name}": content for name, content in model.items()}
+    located = {name: places[path] for name, path in named.items()}
+    if settings.model is not None:
+        model = mjcf.pack(mjcf.load_spec(scenario.path(settings.model)))
+        members |= {f"model/{name}": content for name, content in model.items()}
+        located[settings.model] = "model/model.xml"
     index = {
         "name": scenario.name,
         "document": scenario.document,
         "overrides": scenario.overrides,
-        "places": {name: places[path] for name, path in named.items()}
-        | {settings.model: "model/model.xml"},
+        "places": located,
     }
     members[_INDEX] = json.dumps(index, default=str).encode()
     buffer = io.BytesIO()
@@ -86,7 +88,9 @@ def _contents(bundle: bytes) -> dict[str, Any]:
     model = {k.removeprefix("model/"): v for k, v in members.items() if k.startswith("model/")}
     try:
         # Written anew, since another MuJoCo release may spell the same model otherwise.
-        contents: dict[str, Any] = {"the model": mjcf.pack(mjcf.unpack(model, "the model"))}
+        contents: dict[str, Any] = {
+            "the model": model and mjcf.pack(mjcf.unpack(model, "the model"))
+        }
     except InputError:
         contents = {"the model": model}
     settings = scenario.settings.model_dump(exclude={"description", "model", "randomize"})

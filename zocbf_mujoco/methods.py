@@ -1,0 +1,71 @@
+"""The paper's approaches, each as a predictor, a kind of trial and a selector."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from zocbf_mujoco.approximate_trials import ExpandedTrial, HighOrderTrial
+from zocbf_mujoco.barrier_set import BarrierSet
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.predictors import stepping
+from zocbf_mujoco.predictors.dynamics import Dynamics
+from zocbf_mujoco.predictors.linearized import Linearized
+from zocbf_mujoco.predictors.stepping import Stepper
+from zocbf_mujoco.probe import moved_barriers
+from zocbf_mujoco.selectors.search import Selector
+from zocbf_mujoco.selectors.solvers import QpSelector, SlsqpSelector
+from zocbf_mujoco.trial import Trial
+
+
+class Method(NamedTuple):
+    order: int | None
+    """Of the Runge-Kutta step over the period; None for the linearized dynamics."""
+    trial: Callable[..., Trial]
+    selector: Callable[[], Selector]
+
+
+METHODS = {
+    "linear": Method(None, functools.partial(ExpandedTrial, order=1), QpSelector),
+    "quadratic": Method(None, functools.partial(ExpandedTrial, order=2), SlsqpSelector),
+    **{f"rk{order}": Method(order, Trial, SlsqpSelector) for order in (1, 2, 3, 4)},
+    "hocbf": Method(1, HighOrderTrial, SlsqpSelector),
+}
+
+
+def predictor_for(
+    method: Method, dynamics: Dynamics, inputs: InputSet, period: float, substeps: int
+) -> Stepper:
+    advance: Any
+    if method.order is None:
+        advance = Linearized(dynamics, inputs, period, substeps)
+        advance.at(dynamics.source.default_state(), (inputs.low + inputs.high) / 2)
+    else:
+        advance = stepping.in_one_step(dynamics.rate, period, substeps, method.order)
+    return Stepper(dynamics, advance, substeps)
+
+
+def require_order(
+    order: int, dynamics: Dynamics, barriers: BarrierSet, inputs: InputSet, period: float
+) -> None:
+    """Refuse an order below a barrier's relative degree, at which the input does not appear."""
+    usual = dynamics.source.default_state()
+    # A second state, since at a special one a term can vanish by chance.
+    nudged = usual.copy()
+    nudged[dynamics.moving] += 0.01 * np.random.default_rng(0).normal(size=len(dynamics.moving))
+
+    def moved(order: int, states: tuple[Array, ...] = (usual, nudged)) -> set[str]:
+        predictor = predictor_for(METHODS[f"rk{order}"], dynamics, inputs, period, 1)
+        return {name for x in states for name in moved_barriers(predictor, barriers, inputs, x)}
+
+    unmoved = barriers.functions.keys() - moved(order)
+    needed = {name: n for n in range(4, order, -1) for name in unmoved & moved(n)}
+    if needed:
+        name = max(sorted(needed), key=needed.__getitem__)
+        raise InputError(
+            f"with method rk{order} the input does not appear in barrier {name!r}, whose relative "
+            f"degree is {needed[name]}. Use rk{needed[name]} or higher."
+        )

@@ -1,0 +1,157 @@
+"""ẋ for a batch of states, from the user's functions or from a model's forward dynamics."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import mujoco
+import numpy as np
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.checks import Array, Index
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.inputs import Controls
+from zocbf_mujoco.predictors.pool import Pool
+from zocbf_mujoco.states import States
+from zocbf_mujoco.systems import DiscreteSystem, System
+
+
+class ModelRaised(InputError):
+    """One of the user's functions raised; the original exception is the cause."""
+
+
+class StateSource(Protocol):
+    """What a predictor passes on to the plant's description. See `Predictor`."""
+
+    def load(self, source: Any) -> Array: ...
+    def default_state(self) -> Array: ...
+    def is_stale(self) -> bool: ...
+    def require_finite(self, state: Array) -> None: ...
+    def same_state(self, state: Array, other: Array) -> bool: ...
+
+
+class Dynamics(Protocol):
+    source: StateSource
+    substeps: int
+    moving: Index
+    """The entries of a state that change with time."""
+
+    def rate(self, states: Array, u: Array) -> Array: ...
+
+    def view(self, states: Array, u: Array) -> Any:
+        """The states as barriers receive them."""
+
+
+class Equations:
+    def __init__(self, system: System | DiscreteSystem, controls: Controls) -> None:
+        self.source: StateSource = self
+        self.substeps = system.substeps if isinstance(system, System) else 1
+        self.moving = np.arange(system.states)
+        self._system: Any = system
+        self._controls = controls
+
+    def rate(self, states: Array, u: Array) -> Array:
+        ctrl = self._controls(u)
+        drift = _call("f", self._system.f, [states.shape], states)
+        gain = (states.shape[1], ctrl.shape[1])
+        effect = _call("g", self._system.g, [(len(states), *gain), gain], states)
+        rate: Array = drift + np.add.reduce(effect * ctrl[:, None], axis=2)
+        return rate
+
+    def step(self, states: Array, u: Array) -> Array:
+        return _call("step", self._system.step, [states.shape], states, self._controls(u))
+
+    def view(self, states: Array, u: Array) -> Any:
+        return checks.frozen(states)
+
+    def load(self, source: Any) -> Array:
+        return checks.vector("the state", source, len(self.moving))
+
+    def default_state(self) -> Array:
+        return checks.vector("example", self._system.example, len(self.moving), broadcast=True)
+
+    def is_stale(self) -> bool:
+        return False
+
+    def require_finite(self, state: Array) -> None:
+        """`load` has seen to that."""
+
+    def same_state(self, state: Array, other: Array) -> bool:
+        return bool((state == other).all())
+
+
+def _call(name: str, function: Callable[..., Any], shapes: list[Any], *arguments: Array) -> Array:
+    try:
+        result = np.asarray(function(*(checks.frozen(a.view()) for a in arguments)), np.float64)
+    except Exception as error:
+        raise ModelRaised(
+            f"{name} raised {error!r} on states of shape {arguments[0].shape}."
+        ) from error
+    if result.shape not in shapes:
+        raise InputError(
+            f"{name} must return shape {shapes[0]} for {len(arguments[0])} states, but returned "
+            f"{result.shape}. Each input needs its entry in limits."
+        )
+    return result
+
+
+class ForwardDynamics:
+    """A MuJoCo model as an ODE in its integration state, with quaternions as four numbers."""
+
+    def __init__(self, pool: Pool) -> None:
+        self.source: StateSource = pool
+        self.substeps = pool.substeps
+        self._pool = pool
+        self._columns = columns = pool.fields.columns
+        self.moving = np.arange(columns["time"].start, columns["act"].stop)
+        model = pool.fields.model
+        self._linear: list[tuple[int, int]] = []
+        self._turning: list[tuple[int, int]] = []
+        for kind, q, v in zip(model.jnt_type, model.jnt_qposadr, model.jnt_dofadr, strict=True):
+            free, ball = (
+                kind == int(k) for k in (mujoco.mjtJoint.mjJNT_FREE, mujoco.mjtJoint.mjJNT_BALL)
+            )
+            count = 3 if free else 0 if ball else 1
+            self._linear += [(q + i, v + i) for i in range(count)]
+            self._turning += [(q + count, v + count)] * bool(free or ball)
+
+    def rate(self, states: Array, u: Array) -> Array:
+        columns, rate = self._columns, np.zeros(states.shape)
+        derived = self._derive(states, u, ["qacc", "act_dot"])
+        rate[:, columns["time"]] = 1
+        rate[:, columns["qvel"]], rate[:, columns["act"]] = derived["qacc"], derived["act_dot"]
+        qpos, qvel, turn = (
+            states[:, columns["qpos"]],
+            states[:, columns["qvel"]],
+            rate[:, columns["qpos"]],
+        )
+        for q, v in self._linear:
+            turn[:, q] = qvel[:, v]
+        for q, v in self._turning:
+            w, vector, spin = qpos[:, q : q + 1], qpos[:, q + 1 : q + 4], qvel[:, v : v + 3] / 2
+            turn[:, q] = -(vector * spin).sum(axis=1)
+            turn[:, q + 1 : q + 4] = w * spin + np.cross(vector, spin)
+        return rate
+
+    def view(self, states: Array, u: Array) -> Any:
+        fields = self._pool.fields
+
+        def fetch(name: str) -> Any:
+            if name == "elapsed":
+                return states[:, 0] - self._pool.now
+            if name == "ctrl":
+                return self._pool.controls(u)
+            if name in self._columns:
+                return fields.from_rows(name, states)
+            fields.template(name)
+            return self._derive(states, u, [name])[name]
+
+        return States(fields, len(states), fetch)
+
+    def _derive(self, states: Array, u: Array, names: list[str]) -> dict[str, Any]:
+        rows = states.copy()
+        rows[:, self._columns["ctrl"]] = self._pool.controls(u)
+        derived, failed = self._pool.clones.forward(rows[:, None], names, forces=True)
+        values = {name: column[:, 0].astype(np.float64) for name, column in derived.items()}
+        for column in values.values() if failed is not None else ():
+            column[failed] = np.nan
+        return values

@@ -1,0 +1,85 @@
+"""The plant of a scenario that has a `[system]` in place of a model."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco import checks
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.inputs import Controls
+from zocbf_mujoco.predictors import stepping
+from zocbf_mujoco.predictors.dynamics import Equations
+from zocbf_mujoco.scenario import schema
+from zocbf_mujoco.scenario.plant import Diverged
+from zocbf_mujoco.systems import DiscreteSystem, System
+
+_REFINEMENT = 2
+"""The plant takes finer steps than the filter, so that it is no copy of the prediction."""
+
+
+class EquationsPlant:
+    """Its user-facing `data` has `time` and `state`. See `MujocoPlant` for the methods."""
+
+    def __init__(
+        self,
+        system: System | DiscreteSystem,
+        settings: schema.Settings,
+        controls: Controls,
+        start: Array,
+    ) -> None:
+        self.model, self.controls = system, controls
+        self._equations = equations = Equations(system, Controls(None, 0, None))
+        self._period, self._periods, self._state = settings.filter.period, 0, start
+        self.substeps = equations.substeps
+        self._advance: stepping.Advance = lambda x, u: equations.step(x, u)[:, None]
+        if isinstance(system, System):
+            self.substeps *= _REFINEMENT
+            self._advance = stepping.in_substeps(equations.rate, self._period, self.substeps)
+        self._random = np.random.default_rng(settings.seed)
+        noise = settings.plant.noise.state
+        self._noise = checks.vector("plant.noise.state", noise, len(start), broadcast=True)
+        self._measurement = start
+        model_only = settings.plant.model_fields_set - {"noise", "delay"}
+        model_only |= settings.plant.noise.model_fields_set - {"state"}
+        model_only |= settings.start.model_fields_set - {"state"}
+        for key in sorted(model_only | settings.model_fields_set & {"parameters", "follow"}):
+            raise InputError(f"the key {key} needs a model, and this scenario has a [system].")
+
+    @property
+    def time(self) -> float:
+        return self._periods * self._period
+
+    def initial_input(self) -> Array:
+        return self.controls.initial_input(None)
+
+    def snapshot(self) -> dict[str, Array]:
+        return {"state": self._state.copy()}
+
+    def measure(self) -> Any:
+        self._measurement = self._state + self._noise * self._random.normal(size=len(self._state))
+        return SimpleNamespace(time=self.time, state=self._measurement.copy())
+
+    def last_measurement(self) -> Array:
+        return self._measurement
+
+    def editable_start(self) -> tuple[Any, dict[str, Array]]:
+        state = self._state.copy()
+        return state, {"state": state}
+
+    def truth(self) -> Any:
+        return SimpleNamespace(time=self.time, state=self._state.copy())
+
+    def advance(self, ctrl: Array) -> Array:
+        with np.errstate(all="ignore"):
+            path = np.concatenate(
+                [self._state[None], self._advance(self._state[None], ctrl[None])[0]]
+            )
+        if not np.isfinite(path).all():
+            raise Diverged("the state is NaN or infinite.")
+        self._state, self._periods = path[-1].copy(), self._periods + 1
+        return checks.frozen(path)
+
+    def any_state(self) -> Array:
+        return checks.frozen(self._state[None].copy())

@@ -1,0 +1,99 @@
+"""Builds a scenario's model and plant: from MJCF, or from a `[system]`."""
+
+from typing import Any, NamedTuple
+
+import mujoco
+import numpy as np
+
+from zocbf_mujoco import checks, mjcf
+from zocbf_mujoco.assembly import input_limits
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.fields import find
+from zocbf_mujoco.inputs import Controls, ToCtrl
+from zocbf_mujoco.parameters import scaled
+from zocbf_mujoco.rover.drive import Drive, planar_pose
+from zocbf_mujoco.scenario import schema
+from zocbf_mujoco.scenario.components import Builder
+from zocbf_mujoco.scenario.equations_plant import EquationsPlant
+from zocbf_mujoco.scenario.plant import MujocoPlant
+from zocbf_mujoco.systems import DiscreteSystem, System
+
+
+class Stage(NamedTuple):
+    model: Any
+    """What the filter and the controller know."""
+    spec: mujoco.MjSpec | None
+    plant: MujocoPlant | EquationsPlant
+    box: tuple[Array, Array]
+    to_ctrl: ToCtrl | None
+
+
+def from_model(settings: schema.Settings, builder: Builder) -> Stage:
+    assert settings.model is not None
+    spec, rover, offered = (
+        mjcf.load_spec(builder.path(settings.model)),
+        settings.rover,
+        builder.offered,
+    )
+    if "terrain" in offered:
+        offered["terrain"].install(spec)
+    if rover is not None and rover.payload is not None:
+        if spec.geom("payload") is None:
+            raise InputError('rover.payload needs a geom named "payload" in the model.')
+        spec.geom("payload").mass = rover.payload
+    model = scaled(mjcf.compile_spec(spec, settings.model), **settings.parameters.factors)
+    to_ctrl = builder.function(settings.filter.to_ctrl)
+    if rover is not None:
+        offered |= {"drive": Drive(model), "pose": planar_pose}
+        to_ctrl = to_ctrl or offered["drive"].to_ctrl
+    box = _box(model, settings, to_ctrl)
+    plant = MujocoPlant(model, settings, to_ctrl, len(box[0]))
+    if rover is not None and "terrain" in offered:
+        start = np.add(offered["route"].start if "route" in offered else 0.0, rover.offset)
+        plant.data.qpos[:7] = offered["drive"].standing(offered["terrain"], *start)
+    _set_start(plant.model, plant.data, settings.start)
+    return Stage(model, spec, plant, box, to_ctrl)
+
+
+def from_system(settings: schema.Settings, builder: Builder) -> Stage:
+    table, start = settings.system, settings.start.state
+    assert table is not None
+    if settings.rover is not None:
+        builder.offered["pose"] = lambda data: data.state.tolist()
+        if start is None and "route" in builder.offered:
+            start = (builder.offered["route"].start + settings.rover.offset).tolist()
+    if start is None:
+        raise InputError("a scenario with a [system] needs start.state. Add it.")
+    size = np.size(start)
+    if table.use is not None:
+        system = builder.build("system", "system", schema.Use(use=table.use))
+    elif table.step is not None:
+        system = DiscreteSystem(builder.function(table.step), size, example=start)
+    else:
+        f, g = builder.function(table.f), builder.function(table.g)
+        system = System(f, g, size, substeps=table.substeps, example=start)
+    to_ctrl = builder.function(settings.filter.to_ctrl)
+    box = _box(system, settings, to_ctrl)
+    state = checks.vector("start.state", start, system.states)
+    plant = EquationsPlant(system, settings, Controls(to_ctrl, len(box[0]), None), state)
+    return Stage(system, None, plant, box, to_ctrl)
+
+
+def _box(model: Any, settings: schema.Settings, to_ctrl: ToCtrl | None) -> tuple[Array, Array]:
+    stated = settings.filter.limits
+    return input_limits(model, stated and (stated.low, stated.high), to_ctrl)
+
+
+def _set_start(model: mujoco.MjModel, data: mujoco.MjData, start: schema.Start) -> None:
+    if start.state is not None:
+        raise InputError("start.state is for a [system]. With a model, set start.qpos and qvel.")
+    if start.keyframe is not None:
+        mujoco.mj_resetDataKeyframe(model, data, find(model, "key", start.keyframe).id)
+    if start.qpos is not None:
+        data.qpos[:] = checks.vector("start.qpos", start.qpos, model.nq)
+    if start.qvel is not None:
+        data.qvel[:] = checks.vector("start.qvel", start.qvel, model.nv)
+    for name, value in start.joints.items():
+        position = data.joint(find(model, "joint", name).id).qpos
+        position[:] = checks.vector(f"start.joints.{name}", value, len(position))
