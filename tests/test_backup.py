@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -39,6 +41,17 @@ def test_a_run_that_starts_certified_stays_safe(speed, seed):
     assert "infeasible" not in run.statuses
     assert run.watched.max() <= 10
     assert closed_loop(model, start, lambda i, data: pushes[i], 40, 10).watched.max() > 10
+
+
+def test_a_plan_does_not_end_creeping_towards_the_wall():
+    model = double_integrator()
+
+    def peak(coast):
+        backup = dataclasses.replace(zocbf.brake_force(4, 0.5, rest_speed=2.0), coast=coast)
+        safety = zocbf.SafetyFilter(model, wall, period=0.1, gamma=1, backup=backup)
+        return closed_loop(model, data_at(model, 5), 10.0, 40, 10, safety).watched.max()
+
+    assert peak(zocbf.brake_force(4, 0.5).coast) <= 10 < peak(0.0)
 
 
 def test_braking_a_velocity_command_under_rate_limits():

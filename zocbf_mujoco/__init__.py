@@ -7,6 +7,7 @@ from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.braking import brake_force, brake_velocity
 from zocbf_mujoco.decision import Decision, Status
+from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
 from zocbf_mujoco.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.filter import SafetyFilter
@@ -24,6 +25,7 @@ __all__ = [
     "Backup",
     "Decision",
     "DiscreteSystem",
+    "Ensemble",
     "Estimate",
     "InputError",
     "Recording",

@@ -13,6 +13,7 @@ from zocbf_mujoco.backup.keeper import PlanKeeper
 from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.condition import Condition
+from zocbf_mujoco.ensemble import members
 from zocbf_mujoco.errors import InputError, unknown_name
 from zocbf_mujoco.inputs import Controls, InputSet, input_box
 from zocbf_mujoco.predictors import model_checks
@@ -52,6 +53,8 @@ class Settings:
     lookahead: Any
     backup: Any
     margin: Any
+    ensemble: Any
+    delay: Any
     method: Any
     selector: Any
     dtype: Any
@@ -67,6 +70,7 @@ class Assembly:
     def __init__(self, given: Settings) -> None:
         self.period = checks.number("period", given.period, positive=True)
         self.lookahead = checks.count("lookahead", given.lookahead, 1, MOST_LOOKAHEAD)
+        self._delay = checks.count("delay", given.delay, 0, 1)
         self.deadline: float | None = None
         if given.deadline is not None:
             self.deadline = checks.number("deadline", given.deadline, positive=True)
@@ -80,7 +84,10 @@ class Assembly:
         )
         self._pool = None
         if is_mjcf:
-            self._pool = Pool(self.model, self.period, self.controls, _threads(given.threads))
+            threads, models = _threads(given.threads), members(given.ensemble)
+            self._pool = Pool(self.model, self.period, self.controls, threads, models)
+        if given.ensemble is not None and not (is_mjcf and given.method == "rollout"):
+            raise InputError("an ensemble needs a MuJoCo model and the method rollout.")
         self.substeps: int = self.dynamics().substeps
         self._method = self._checked_method(given)
         self.predictor = self._predictor(bool(given.intersample) and given.method != "hocbf")
@@ -98,7 +105,15 @@ class Assembly:
 
     def trial(self, state: Array, previous: Array) -> Trial:
         kind = Trial if self._method is None else self._method.trial
-        return kind(self.predictor, self.barriers, self.condition, state[None], previous)
+        starts = self._after_delay(state, previous) if self._delay else state[None]
+        return kind(self.predictor, self.barriers, self.condition, starts, previous)
+
+    def _after_delay(self, state: Array, previous: Array) -> Array:
+        """Where each member will be when the next input takes effect; NaN if it diverges."""
+        held = np.tile(previous, (self.predictor.members, 1, 1))
+        _, _, failed, ends = self.predictor.predict(state[None], held, ends=True)
+        assert ends is not None
+        return ends[:, 0] if failed is None else np.where(failed[:, None], np.nan, ends[:, 0])
 
     def dynamics(self) -> Any:
         if self._pool is None:
@@ -114,10 +129,10 @@ class Assembly:
         if isinstance(self.model, DiscreteSystem):
             raise InputError(f"method {given.method} needs ẋ. A DiscreteSystem works with rollout.")
         method = methods.METHODS[given.method]
-        if method.trial is not Trial and (given.backup is not None or self.lookahead > 1):
+        if method.trial is not Trial and (given.backup or self.lookahead > 1 or self._delay):
             raise InputError(
-                f"method {given.method} describes one period only. Remove the backup and the "
-                "look-ahead, or use rollout or Runge-Kutta."
+                f"method {given.method} describes one period only. Remove the backup, the "
+                "look-ahead and the delay, or use rollout or Runge-Kutta."
             )
         return method
 

@@ -16,12 +16,17 @@ from zocbf_mujoco.states import States
 
 
 def brake_velocity(
-    horizon: float, rest_speed: float = 0.05, settled: Barrier | None = None, max_checks: int = 12
+    horizon: float,
+    rest_speed: float = 0.05,
+    settled: Barrier | None = None,
+    max_checks: int = 12,
+    coast: float = 0.2,
 ) -> Backup:
     """For inputs that are speeds: command zero, as fast as `rate_limits` allow.
 
     The robot has settled when the command is zero, every entry of qvel is within `rest_speed`,
-    and `settled`, if given, is >= 0. Use that to ask for a margin while standing.
+    and `settled`, if given, is >= 0. Use that to ask for a margin while standing. `coast` is
+    as in `Backup`; make it twice the time constant of the speed servo, or more.
     """
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)
 
@@ -29,7 +34,11 @@ def brake_velocity(
         return rest_speed * ~u.any(axis=1) - abs(x.qvel).max(axis=1) - abs(u).max(axis=1)
 
     return Backup(
-        lambda x, u: np.zeros(u.shape), horizon, _both(at_rest, settled), max_checks=max_checks
+        lambda x, u: np.zeros(u.shape),
+        horizon,
+        _both(at_rest, settled),
+        max_checks=max_checks,
+        coast=coast,
     )
 
 
@@ -55,7 +64,9 @@ def brake_force(
     def at_rest(x: States, u: Array) -> Any:
         return rest_speed - abs(x.qvel.take(motors(x.model).dofs, axis=1)).max(axis=1)
 
-    return Backup(policy, horizon, _both(at_rest, settled), max_checks=max_checks)
+    # What is left of the speed carries it on for one time constant. Allow for two.
+    options: dict[str, Any] = {"max_checks": max_checks, "coast": 2 * time_constant}
+    return Backup(policy, horizon, _both(at_rest, settled), **options)
 
 
 def _both(at_rest: Callable[[States, Array], Any], settled: Barrier | None) -> Barrier:
@@ -71,7 +82,7 @@ class Motors:
         joints = model.actuator_trnid[:, 0]
         if not are_joint_motors(model):
             raise InputError(
-                "brake_force needs every actuator to be a <motor> on a hinge or slide of its own. "
+                "this needs every actuator to be a <motor> on a hinge or slide of its own. "
                 "For other actuators, write the policy yourself."
             )
         self.dofs = model.jnt_dofadr[joints]
@@ -87,8 +98,15 @@ class Motors:
         """The controls that give `acceleration`, (n, nv), in the absence of contact."""
         inertial = (x.M * acceleration.take(self._columns, axis=1)) @ self._by_row
         inertial += (x.M * acceleration.take(self._rows, axis=1)) @ self._by_column
-        force: Array = inertial + (x.qfrc_bias - x.qfrc_passive).take(self.dofs, axis=1)
-        return force / self._force_per_control
+        controls: Array = inertial / self._force_per_control + self.for_force(
+            x.qfrc_bias - x.qfrc_passive
+        )
+        return controls
+
+    def for_force(self, force: Array) -> Array:
+        """The controls that give the joint forces `force`, (..., nv)."""
+        controls: Array = force.take(self.dofs, axis=-1) / self._force_per_control
+        return controls
 
 
 def are_joint_motors(model: mujoco.MjModel) -> bool:

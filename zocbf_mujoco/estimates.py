@@ -42,7 +42,9 @@ def estimate_margin(
     `plant` is the `MjModel`, `System` or `DiscreteSystem` to take for the truth. `region` is
     (low, high) of the state: qpos then qvel, or the system's state vector.
     """
-    bare = {"method": "rollout", "backup": None, "selector": None}
+    bare = {"method": "rollout", "backup": None, "selector": None, "ensemble": None}
+    if safety._settings.ensemble is not None:
+        raise InputError("estimate the margin with a filter that has no ensemble.")
     ours, theirs = (
         safety._parts,
         Assembly(dataclasses.replace(safety._settings, model=plant, **bare)),

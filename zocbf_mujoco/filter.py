@@ -17,6 +17,7 @@ from zocbf_mujoco.checks import Array, Mask, frozen
 from zocbf_mujoco.choice import Choice, choose
 from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
+from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.inputs import Limits, ToCtrl
 from zocbf_mujoco.trial import Trial
 
@@ -46,6 +47,9 @@ class SafetyFilter:
         backup: A `Backup` that every returned input must leave open.
         margin: m, the allowance for prediction error: a number, a dict by name, or a function
             of a batch of inputs.
+        ensemble: An `Ensemble` of models, each of which must meet the conditions.
+        delay: 1 if each input takes effect a period late. The filter then predicts through that
+            period with u⁻, and x is the state at its end.
         method: How φ is found: "rollout", "linear", "quadratic", "rk1" to "rk4", or the
             baseline "hocbf". Only "rollout" on an `MjModel` is exact.
         selector: "adaptive", or the paper's fixed set of candidates, "grid" or "sobol". Default:
@@ -75,6 +79,8 @@ class SafetyFilter:
         lookahead: int = 1,
         backup: Backup | None = None,
         margin: Margin = 0.0,
+        ensemble: Ensemble | None = None,
+        delay: int = 0,
         method: str = "rollout",
         selector: str | None = None,
         dtype: DTypeLike = np.float64,
@@ -141,7 +147,7 @@ class SafetyFilter:
             choice, certified = self._choose(trial, nominal, started)
         if not certified:
             parts.predictor.require_finite(state)
-        h = trial.now[0]
+        h = trial.now[0] if len(trial.now) == 1 else trial.now.min(axis=0)
         status = _status(choice, certified, nominal)
         slack = np.minimum.reduce(choice.slack.reshape(-1, len(h)))
         self._log_infeasible(status, slack)

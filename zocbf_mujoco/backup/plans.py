@@ -62,6 +62,7 @@ class PlanChecker:
         self._policy = backup.policy
         self._settled = BarrierSet({"settled": backup.settled}, role="the backup's")
         self._inputs = inputs
+        self._coast = backup.coast / period
         self._periods = 1 + int(backup.horizon / period + 1e-9)
         if not 1 < self._periods <= _MOST_PERIODS:
             raise InputError(
@@ -118,6 +119,10 @@ class PlanChecker:
             at_ends = slice(instants - 1, None, instants)
             rest = self._settled.of_rollouts(prediction.x[at_ends], prediction.u[at_ends], rows)
             h = h.reshape(rows, periods, instants, -1)
+            if self._coast:
+                later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self._coast * (instants - 1))
+                crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2, keepdims=True)
+                rest = np.where(crossing, np.minimum(rest, -1e-300), rest)
             lows = trial.condition.least(h, inputs, from_present=not done)
             lows[~np.isfinite(h.max(axis=2))] = -np.inf
             if prediction.failed is not None:

@@ -1,6 +1,24 @@
 """Ready barriers. Each function returns an h(x, u) that is >= 0 when safe, for any model."""
 
+from zocbf_mujoco.barriers.binding import add_sensors
+from zocbf_mujoco.barriers.distances import clearance, self_collision
+from zocbf_mujoco.barriers.forces import actuator_force, contact_force, sensor_bounds
 from zocbf_mujoco.barriers.joints import joint_corridor, joint_position, joint_speed
-from zocbf_mujoco.barriers.poses import tilt
+from zocbf_mujoco.barriers.poses import half_space, height, inside_box, keep_out, tilt
 
-__all__ = ["joint_corridor", "joint_position", "joint_speed", "tilt"]
+__all__ = [
+    "actuator_force",
+    "add_sensors",
+    "clearance",
+    "contact_force",
+    "half_space",
+    "height",
+    "inside_box",
+    "joint_corridor",
+    "joint_position",
+    "joint_speed",
+    "keep_out",
+    "self_collision",
+    "sensor_bounds",
+    "tilt",
+]

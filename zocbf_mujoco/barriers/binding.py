@@ -8,8 +8,8 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import Barrier
+from zocbf_mujoco import checks, mjcf
+from zocbf_mujoco.barrier_set import Barrier, Barriers, BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.states import States
@@ -21,14 +21,39 @@ Numbers = float | Sequence[float]
 class ReadyBarrier:
     """h(x, u), where `bind(model)` gives the function for the model that `x` belongs to."""
 
-    def __init__(self, name: str, bind: Callable[[mujoco.MjModel], Barrier]) -> None:
+    def __init__(
+        self,
+        name: str,
+        bind: Callable[[mujoco.MjModel], Barrier],
+        *,
+        flat_when_far: bool = False,
+        add_sensors: Callable[[mujoco.MjSpec, mujoco.MjModel], None] | None = None,
+    ) -> None:
         self.__name__ = name
+        self.flat_when_far = flat_when_far
+        """Whether it is normal for the input to have no effect on it."""
+        self.add_sensors = add_sensors
         self._for_model = functools.lru_cache(maxsize=4)(bind)
 
     def __call__(self, x: States, u: Array) -> Any:
         if not isinstance(x, States):
             raise InputError(f"{self.__name__} needs a MuJoCo model; write h(x, u) yourself.")
         return self._for_model(x.model)(x, u)
+
+
+def add_sensors(spec: mujoco.MjSpec, barriers: Barriers) -> mujoco.MjModel:
+    """Add to `spec` the sensors that make these barriers faster, and compile it.
+
+    The barriers give the same values without them.
+    """
+    model, count = mjcf.compile_spec(spec, "the model"), len(spec.sensors)
+    for name, barrier in BarrierSet(barriers).functions.items():
+        if isinstance(barrier, ReadyBarrier) and barrier.add_sensors is not None:
+            try:
+                barrier.add_sensors(spec, model)
+            except InputError as error:
+                raise InputError(f"barrier {name!r}: {error}") from None
+    return model if len(spec.sensors) == count else mjcf.compile_spec(spec, "the model")
 
 
 def listed(names: Names) -> list[str]:

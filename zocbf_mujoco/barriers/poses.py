@@ -1,12 +1,16 @@
 """Limits on where a body or site is and how it leans, in metres and radians."""
 
+import math
+from collections.abc import Callable, Sequence
+
 import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
 from zocbf_mujoco.barrier_set import Barrier
-from zocbf_mujoco.barriers.binding import ReadyBarrier
+from zocbf_mujoco.barriers.binding import Names, ReadyBarrier, between, listed
 from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find
 from zocbf_mujoco.states import States
 
@@ -35,3 +39,77 @@ def tilt(body: str, limit: float) -> Barrier:
         return h
 
     return ReadyBarrier("tilt", bind)
+
+
+def _points(
+    name: str, site: Names | None, body: Names | None, of: Callable[[States, Array], Array]
+) -> ReadyBarrier:
+    """`of(x, points)`, where `points` is (n, count, 3): the sites, or the bodies' origins."""
+    if (site is None) == (body is None):
+        raise InputError(f"{name} needs either site or body, each a name or a list of names.")
+    kind, field, names = ("site", "site_xpos", site) if body is None else ("body", "xpos", body)
+
+    def bind(model: mujoco.MjModel) -> Barrier:
+        ids = [find(model, kind, each).id for each in listed(names or [])]
+        return lambda x, u: of(x, getattr(x, field).take(ids, axis=1)).reshape(len(u), -1)
+
+    return ReadyBarrier(name, bind)
+
+
+def inside_box(
+    low: Sequence[float],
+    high: Sequence[float],
+    site: Names | None = None,
+    body: Names | None = None,
+) -> Barrier:
+    """The distance to each face of a box that is aligned with the world. A face may be at inf."""
+    margins = between(low, high, 3)
+    return _points("inside_box", site, body, lambda x, points: margins(points.reshape(-1, 3)))
+
+
+def half_space(
+    normal: Sequence[float],
+    point: Sequence[float],
+    site: Names | None = None,
+    body: Names | None = None,
+) -> Barrier:
+    """The distance to the plane through `point`, positive on the side that `normal` points to."""
+    direction, origin = checks.vector("normal", normal, 3), checks.vector("point", point, 3)
+    direction /= checks.number("the length of normal", math.hypot(*direction), positive=True)
+    return _points(
+        "half_space", site, body, lambda x, p: np.add.reduce((p - origin) * direction, 2)
+    )
+
+
+def height(
+    low: float | None = None,
+    high: float | None = None,
+    site: Names | None = None,
+    body: Names | None = None,
+) -> Barrier:
+    """z − low and high − z."""
+    margins = between(low, high, 1)
+    return _points("height", site, body, lambda x, points: margins(points[:, :, 2].reshape(-1, 1)))
+
+
+def keep_out(
+    center: str | Sequence[float],
+    radius: float,
+    site: Names | None = None,
+    body: Names | None = None,
+    speed: float = 0.0,
+) -> Barrier:
+    """The distance to a sphere around a point, or around a body such as a mocap one.
+
+    A rollout cannot know where a mocap body goes next, so the sphere grows by `speed` each second
+    of prediction. Set that to the most that the body moves.
+    """
+    radius, speed = checks.number("radius", radius), checks.number("speed", speed)
+    fixed = None if isinstance(center, str) else checks.vector("center", center, 3)
+
+    def distance(x: States, points: Array) -> Array:
+        middle = x.body(str(center)).xpos[:, None] if fixed is None else fixed
+        gap: Array = np.linalg.norm(points - middle, axis=2) - radius
+        return gap - speed * x.elapsed[:, None] if speed else gap
+
+    return _points("keep_out", site, body, distance)

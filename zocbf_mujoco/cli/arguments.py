@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     _run(_command(commands, "run", "run one episode, with and without the filter"))
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
     _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
+    _init(_command(commands, "init", "write a scenario for a model into the current folder"))
     _compare(_command(commands, "compare", "run one episode with each method"))
     _output(_command(commands, "figures", "redraw the paper's three figures"), force=True)
     return top
@@ -134,3 +135,8 @@ def _view(command: argparse.ArgumentParser) -> None:
     add("--size", default="960x540", metavar="WxH", help="of the video (default: 960x540)")
     add("--fps", type=int, default=20, metavar="N", help="of the video (default: 20)")
     add("--shadows", action="store_true", help="draw shadows in the video; slow without a GPU")
+
+
+def _init(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", type=Path, metavar="MODEL.xml", help="an MJCF file")
+    command.add_argument("--force", action="store_true", help="overwrite MODEL.toml")

@@ -11,6 +11,7 @@ from mujoco import batch
 from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.errors import InputError, ZocbfWarning
 from zocbf_mujoco.fields import INTEGRATION, Fields
+from zocbf_mujoco.parameters import scaled_fields
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.quiet import quiet_mujoco
 
@@ -25,8 +26,10 @@ _NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
 class Clones:
     """Simulations of one model that are loaded afresh for every call."""
 
-    def __init__(self, fields: Fields, substeps: int, threads: int, members: int = 1) -> None:
-        model = fields.model
+    def __init__(
+        self, fields: Fields, substeps: int, threads: int, factors: list[dict[str, float]]
+    ) -> None:
+        model, members = fields.model, len(factors)
         self._fields = fields
         self._substeps = substeps
         self._members = members
@@ -43,6 +46,13 @@ class Clones:
         most = _MOST_PERSISTENT_CLONES if self._persistent else _MOST_CLONES
         self.capacity = members * max(1, min(most, _MOST_ROWS_PER_PERIOD // substeps) // members)
         self.batch = batch.Batch(model, self.capacity, threads, self._persistent)
+        changes = [scaled_fields(model, **each) for each in factors]
+        for member, changed in enumerate(changes):
+            for name, values in changed.items():
+                if values.size:
+                    self.batch.expand(name)[member::members] = values
+        if any(changes):
+            self.batch.set_const()
         self._ids = np.arange(self.capacity, dtype=np.int32)
         self._state, self._warnings = self.batch.state, self.batch.warning
         self._ctrl = fields.columns["ctrl"]

@@ -70,8 +70,9 @@ def refuse_python_callbacks() -> None:
 class SourceModel:
     """The user's model: notices edits to it, and data that belongs to another."""
 
-    def __init__(self, model: mujoco.MjModel) -> None:
+    def __init__(self, model: mujoco.MjModel, *, expects_differences: bool) -> None:
         self._model = self._accepted = model
+        self._expects_differences = expects_differences
         self._option = model.opt
         self._watched = _watched(model)
         self._parameters = b"".join(self._watched)
@@ -96,7 +97,7 @@ class SourceModel:
             raise _foreign("its objects have other names")
         if other.opt.timestep != self._timestep:
             raise _foreign(f"its timestep is {other.opt.timestep:g}, not {self._timestep:g}")
-        if b"".join(_watched(other)) != self._parameters:
+        if not self._expects_differences and b"".join(_watched(other)) != self._parameters:
             warnings.warn(
                 "data belongs to a copy of the filter's model with other parameters, so the plant "
                 "will not do exactly what was checked. Cover the difference with an ensemble.",

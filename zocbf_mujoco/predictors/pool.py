@@ -29,14 +29,15 @@ class Pool:
         period: float,
         controls: Controls,
         threads: int,
+        members: list[dict[str, float]],
     ) -> None:
         model_checks.refuse_python_callbacks()
         self.substeps = model_checks.substeps(model, period)
-        self.members = 1
+        self.members = len(members)
         self.fields = Fields(copy.copy(model))
-        self.clones = Clones(self.fields, self.substeps, threads)
+        self.clones = Clones(self.fields, self.substeps, threads, members)
         self.capacity = self.clones.capacity
-        self._source = model_checks.SourceModel(model)
+        self._source = model_checks.SourceModel(model, expects_differences=members != [{}])
         self.controls = controls
         self.now = 0.0
         self.recorded: list[str] = []

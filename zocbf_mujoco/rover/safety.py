@@ -78,7 +78,8 @@ def brake_to_stand(
     def firm(x: States, u: Array) -> Array:
         return np.column_stack([balance(x, u), lift(x, u), _REST_ROLL_RATE - abs(x.qvel[:, 3])])
 
-    return brake_velocity(horizon, rest_speed, firm, max_checks)
+    # The margins of `firm` cover the creep, and contact makes h too rough to extrapolate.
+    return brake_velocity(horizon, rest_speed, firm, max_checks, coast=0.0)
 
 
 def tipped(angle: Positive = math.pi / 3) -> Callable[[Any, Any], bool]:

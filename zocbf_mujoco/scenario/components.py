@@ -8,7 +8,7 @@ from typing import Any
 from zocbf_mujoco import barriers, braking
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
 from zocbf_mujoco.rover import height_maps, kinematic, route, safety, terrain
-from zocbf_mujoco.scenario import controllers, schema
+from zocbf_mujoco.scenario import controllers, reaching, schema
 from zocbf_mujoco.scenario.source import Scenario
 from zocbf_mujoco.scenario.user_code import UserCode, describe, is_reference
 from zocbf_mujoco.tables import checked_arguments
@@ -20,17 +20,24 @@ def _named(*functions: Callable[..., Any], **others: Any) -> dict[str, Callable[
 
 BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
     "barrier": _named(
-        *(getattr(barriers, name) for name in barriers.__all__),
+        *(getattr(barriers, name) for name in barriers.__all__ if name != "add_sensors"),
         safety.zero_moment_point,
         safety.wheel_lift,
         safety.on_map,
         kinematic.one_sided_rollover,
     ),
     "controller": _named(
-        controllers.constant, route.follow_route, random=controllers.random_inputs
+        controllers.constant,
+        route.follow_route,
+        reaching.reach_targets,
+        random=controllers.random_inputs,
     ),
     "outcome": _named(
-        controllers.joint_near, controllers.site_near, route.reached_goal, safety.tipped
+        controllers.joint_near,
+        controllers.site_near,
+        reaching.visited,
+        route.reached_goal,
+        safety.tipped,
     ),
     "backup": _named(braking.brake_force, braking.brake_velocity, safety.brake_to_stand),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from zocbf_mujoco.tables import NonNegative, Numbers, Positive, Real, Table, Vector3
+from zocbf_mujoco.tables import NonNegative, Numbers, Positive, Real, Table, Vector2, Vector3
 
 FORMAT_VERSION = 1
 
@@ -44,6 +44,12 @@ class Limits(Table):
     high: Numbers
 
 
+class Ensemble(Table):
+    mass: Vector2 = Field(default=[1.0, 1.0])
+    friction: Vector2 = Field(default=[1.0, 1.0])
+    gain: Vector2 = Field(default=[1.0, 1.0])
+
+
 class Filter(Table):
     period: Positive
     gamma: Real | str = 0.1
@@ -56,6 +62,8 @@ class Filter(Table):
     intersample: bool = True
     lookahead: int = 1
     backup: BackupUse | None = None
+    ensemble: Ensemble | None = None
+    delay: int = 0
     method: str = "rollout"
     selector: str | None = None
     threads: int | None = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from zocbf_mujoco import checks, mjcf
 from zocbf_mujoco.assembly import input_limits
+from zocbf_mujoco.barriers import add_sensors
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find
@@ -27,6 +28,7 @@ class Stage(NamedTuple):
     plant: MujocoPlant | EquationsPlant
     box: tuple[Array, Array]
     to_ctrl: ToCtrl | None
+    barriers: dict[str, Any]
 
 
 def from_model(settings: schema.Settings, builder: Builder) -> Stage:
@@ -42,18 +44,22 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
         if spec.geom("payload") is None:
             raise InputError('rover.payload needs a geom named "payload" in the model.')
         spec.geom("payload").mass = rover.payload
-    model = scaled(mjcf.compile_spec(spec, settings.model), **settings.parameters.factors)
+    model = mjcf.compile_spec(spec, settings.model)
     to_ctrl = builder.function(settings.filter.to_ctrl)
     if rover is not None:
         offered |= {"drive": Drive(model), "pose": planar_pose}
         to_ctrl = to_ctrl or offered["drive"].to_ctrl
+    barriers = _barriers(settings, builder)
+    if any(getattr(barrier, "add_sensors", None) for barrier in barriers.values()):
+        model = add_sensors(spec, barriers)
+    model = scaled(model, **settings.parameters.factors)
     box = _box(model, settings, to_ctrl)
     plant = MujocoPlant(model, settings, to_ctrl, len(box[0]))
     if rover is not None and "terrain" in offered:
         start = np.add(offered["route"].start if "route" in offered else 0.0, rover.offset)
         plant.data.qpos[:7] = offered["drive"].standing(offered["terrain"], *start)
     _set_start(plant.model, plant.data, settings.start)
-    return Stage(model, spec, plant, box, to_ctrl)
+    return Stage(model, spec, plant, box, to_ctrl, barriers)
 
 
 def from_system(settings: schema.Settings, builder: Builder) -> Stage:
@@ -77,7 +83,12 @@ def from_system(settings: schema.Settings, builder: Builder) -> Stage:
     box = _box(system, settings, to_ctrl)
     state = checks.vector("start.state", start, system.states)
     plant = EquationsPlant(system, settings, Controls(to_ctrl, len(box[0]), None), state)
-    return Stage(system, None, plant, box, to_ctrl)
+    return Stage(system, None, plant, box, to_ctrl, _barriers(settings, builder))
+
+
+def _barriers(settings: schema.Settings, builder: Builder) -> dict[str, Any]:
+    tables = settings.barriers.items()
+    return {name: builder.build("barrier", f"barriers.{name}", table) for name, table in tables}
 
 
 def _box(model: Any, settings: schema.Settings, to_ctrl: ToCtrl | None) -> tuple[Array, Array]:

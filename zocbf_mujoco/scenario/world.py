@@ -5,6 +5,7 @@ from typing import Any
 import mujoco
 
 from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find, names_of
 from zocbf_mujoco.filter import SafetyFilter
@@ -43,11 +44,7 @@ class World:
         stage = (staging.from_system if settings.model is None else staging.from_model)(
             settings, builder
         )
-        self.model, self.spec, self.plant, box, self.to_ctrl = stage
-        self.barriers = {
-            name: builder.build("barrier", f"barriers.{name}", table)
-            for name, table in settings.barriers.items()
-        }
+        self.model, self.spec, self.plant, box, self.to_ctrl, self.barriers = stage
         builder.offered["inputs"] = self.inputs = InputSet(
             box, self.period, settings.filter.rate_limits
         )
@@ -71,6 +68,7 @@ class World:
             limits=(self.inputs.low, self.inputs.high),
             to_ctrl=self.to_ctrl,
             backup=self._backup(stated.backup),
+            ensemble=None if stated.ensemble is None else Ensemble(**dict(stated.ensemble)),
             threads=threads or stated.threads,
         )
         return SafetyFilter(self.model, self.barriers, **options | changes)

@@ -7,6 +7,7 @@ import numpy as np
 
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.selectors.linear_fit import LinearFit
+from zocbf_mujoco.selectors.plateaus import past_plateaus
 from zocbf_mujoco.selectors.search import Search
 
 _MOST_FITS = 8
@@ -34,6 +35,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
     """Search from `start`, whose `slack` may not be known yet. `wide` fits see through noise."""
     fit = LinearFit(search, start, slack, wide=wide)
     fits, reach, worst_error, stalls = [fit], 1.0, 0.0, 0
+    may_escape = True
     for _ in range(_MOST_FITS):
         if not fit.usable:
             break
@@ -44,6 +46,12 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
         local = error < _STRAIGHT or moved < 0.05 * walker.steps_to(search.first[0])
         if converged and local and moved < 0.9 * reach:
             return Outcome.SMOOTH if worst_error < _CROOKED else _by_convexity(search, fits)
+        if search.best is None and fit.flat.size and may_escape:
+            may_escape = False
+            edge = past_plateaus(search, fit.at, fit.slack, fit.flat)
+            if edge is not None:
+                fits.append(fit := LinearFit(search, edge, None, wide=wide))
+                continue
         if search.best is None and error < _STRAIGHT and reach >= 1:
             break
         if search.best is not None and not converged:

@@ -38,6 +38,8 @@ class LinearFit:
         slopes = (probed - slack).T / ((probes - at) / span).sum(axis=1)
         self.slope = np.zeros((len(slack), len(at)))
         self.slope[:, free] = np.where(np.isfinite(slopes), slopes, 0.0)
+        self.flat = free[~slopes.any(axis=0)]
+        """The inputs that had no effect at all."""
         curvature = search.inputs.weights * span * span
         self._curvature = curvature / curvature.max()
         self._hessian = np.diag(self._curvature)

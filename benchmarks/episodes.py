@@ -1,0 +1,59 @@
+"""The scenarios' tables: seeds 1000 to 1099, one episode per core and one thread for each.
+
+Usage: python benchmarks/episodes.py [SCENARIO ...]
+"""
+
+import logging
+import sys
+
+import joblib
+import numpy as np
+
+from zocbf_mujoco.episode import run_episode
+from zocbf_mujoco.scenario.source import load_scenario
+
+SEEDS = range(1000, 1100)
+NO_BACKUP = {"filter.backup.enabled": False}
+# Each row's overrides; None runs without the filter.
+ROVER = {"unfiltered": None, "no backup": NO_BACKUP, "filtered": {}}
+ROWS = {
+    "rover": ROVER,
+    "rover-hills": ROVER,
+    "rover-uncertain": {"unfiltered": None, "one model": {"filter.ensemble": {}}, "ensemble": {}},
+    "arm": {"unfiltered": None, "filtered": {}},
+}
+
+
+def episode(name, overrides, seed):
+    logging.disable(logging.WARNING)
+    scenario = load_scenario(name, overrides).draw(seed)
+    run = run_episode(scenario, filtered=overrides is not None, threads=1)
+    lowest = zip(run.owners, run.trace["min_h"].min(axis=0), strict=True)
+    return run.summary(), {owner for owner, h in lowest if not h >= 0}, run.trace["seconds"]
+
+
+def row(name, overrides):
+    runs = joblib.Parallel(-1)(joblib.delayed(episode)(name, overrides, seed) for seed in SEEDS)
+    summaries, violated, seconds = zip(*runs, strict=True)
+    cells = {"unsafe": sum(not summary["safe"] for summary in summaries)}
+    for key, first in summaries[0]["outcome"].items():
+        values = [summary["outcome"][key] for summary in summaries]
+        if isinstance(first, bool):
+            cells[key] = sum(values)
+        else:
+            # An episode that never got there counts as infinitely slow.
+            cells[f"median {key}"] = np.median([value or np.inf for value in values])
+    for barrier in load_scenario(name).settings.barriers:
+        cells[f"{barrier} < 0"] = sum(barrier in each for each in violated)
+    if overrides is not None:
+        milliseconds = 1e3 * np.concatenate(seconds)
+        infeasible = sum(summary["statuses"]["infeasible"] for summary in summaries)
+        cells["infeasible periods (%)"] = 100 * infeasible / len(milliseconds)
+        cells["median ms"], cells["p99 ms"] = np.percentile(milliseconds, [50, 99])
+    return ", ".join(f"{key} {value:.4g}" for key, value in cells.items())
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ROWS:
+        for label, overrides in ROWS[name].items():
+            print(f"{name}, {label}: {row(name, overrides)}", flush=True)
