@@ -70,11 +70,16 @@ class Condition:
         if margin is not None:
             slack[:, :periods] -= margin[:, None]
         if self.between:
-            within = self._allowed(h[:, :1], u[:, None], from_present=True)[:, 0]
+            within, rest = h[:, 0], slack[:, periods:]
+            if margin is not None:
+                within = self._allowed(h[:, :1], u[:, None], from_present=True)[:, 0]
             if self.between == 1:
-                within = np.minimum.reduce(within, axis=1, keepdims=True)
+                np.minimum.reduce(within, axis=1, keepdims=True, out=rest)
+            else:
+                rest[:] = within
             # A constraint that is already violated answers to the inequality alone.
-            slack[:, periods:] = np.where(now[:, None] >= 0, within, slack[:, :1])
+            if not np.minimum.reduce(now, None) >= 0:
+                np.copyto(rest, slack[:, :1], where=~(now[:, None] >= 0))
         return slack
 
     def least(self, h: Array, inputs: Array, *, from_present: bool) -> Array:

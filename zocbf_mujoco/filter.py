@@ -22,6 +22,8 @@ from zocbf_mujoco.inputs import Limits, ToCtrl
 from zocbf_mujoco.trial import Trial
 
 _log = logging.getLogger("zocbf_mujoco")
+_WRAP_UP_SECONDS = 2e-3
+"""Up to this much of a deadline is kept for choosing among what was checked."""
 
 
 class SafetyFilter:
@@ -163,7 +165,8 @@ class SafetyFilter:
         parts = self._parts
         until = half_time = None
         if parts.deadline is not None:
-            until, half_time = started + parts.deadline, started + parts.deadline / 2
+            until = started + parts.deadline - min(parts.deadline / 10, _WRAP_UP_SECONDS)
+            half_time = started + parts.deadline / 2
         wish = choose(
             trial,
             parts.selector,

@@ -65,7 +65,20 @@ class InputSet:
 
     def follow(self, u: Array, previous: Array) -> Array:
         """The inputs nearest to `u` that may follow `previous`."""
-        return self.snap(u, *self.box(previous))
+        if self._step is None or self._rounds:
+            return self.snap(u, *self.box(previous))
+        near = np.minimum(np.maximum(u, previous - self._step), previous + self._step)
+        return np.minimum(np.maximum(near, self.low), self.high)
+
+    def ramp(self, start: Array, target: Array, periods: int) -> Array:
+        """`start`, then each period's input on the way to `target`, (n, 1 + periods, m)."""
+        target = self.snap(target, self.low, self.high)[:, None]
+        path = np.empty((len(start), 1 + periods, self.size))
+        path[:, 0], rising = start, target > start[:, None]
+        step = np.inf if self._step is None else self._step
+        path[:, 1:] = np.where(rising, step, -step)
+        path = np.add.accumulate(path, axis=1)
+        return np.where(rising, np.minimum(path, target), np.maximum(path, target))
 
     def cast(self, u: Array) -> Array:
         return u.astype(self._dtype).astype(np.float64) if self._rounds else u

@@ -1,5 +1,6 @@
 """One period's question: from this state, what are the slacks of these inputs?"""
 
+import math
 import time
 from typing import Any
 
@@ -88,7 +89,7 @@ class Trial:
         h = self.predicted(u, periods)
         now = self.now if members == 1 else np.tile(self.now, (n, 1))
         slack = self.condition.slacks(now, h, u).reshape(n, -1)
-        if not np.isfinite(np.add.reduce(h, None) + np.add.reduce(slack, None)):
+        if not math.isfinite(np.add.reduce(h, None) + np.add.reduce(slack, None)):
             sound = np.isfinite(h).reshape(n, -1).all(axis=1) & np.isfinite(slack).all(axis=1)
             slack[~sound] = -np.inf
         return slack
@@ -107,6 +108,6 @@ class Trial:
             h = np.where(prediction.failed[:, None, None], np.nan, h)
         if lead:
             now, h = h[:members, 0], h[:, 1:]
-            if np.isfinite(np.add.reduce(now, None)):
+            if math.isfinite(sum(now.ravel().tolist())):
                 self._now = now.copy()
         return h.reshape(len(u), periods, -1, h.shape[-1])

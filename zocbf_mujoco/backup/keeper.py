@@ -125,8 +125,8 @@ class PlanKeeper:
     def _fallbacks(self, trial: Trial) -> list[Array]:
         """The stored inputs from the true state, and the policy from the true state."""
         scripts = [self.planned_inputs] if len(self.planned_inputs) else []
-        if not scripts or self.checker.reads_state:
-            scripts.append(self.checker.act(*trial.present())[:1])
+        if not scripts or self.checker.policy.reads_state:
+            scripts.append(self.checker.policy.act(*trial.present())[:1])
         return [script for script in scripts if np.isfinite(script).all()]
 
     def _closest(self, plans: list[Plan], u: Array) -> Plan:

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.backup.policy import LimitedPolicy
 from zocbf_mujoco.barrier_set import BarrierSet
-from zocbf_mujoco.checks import Array, frozen
-from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.trial import Trial
 
 _MOST_PERIODS = 10_000
 _STRIDE = 12
 """Periods per call of the pool, when the policy does not look at the state."""
-_LAST_STRIDE = 4
-"""The same once its input has stopped changing, and the robot is about to settle."""
+_BOLD_STRIDE = 64
+"""The same after plans that all passed, when stopping early is unlikely to save anything."""
 
 
 @dataclass
@@ -40,28 +41,10 @@ class Plan:
         return inputs, states, h
 
 
-class _StateNeeded(BaseException):
-    """Not an Exception, so that a policy's own handlers let it through."""
-
-
-class _Unread:
-    """Stands in for states that are not simulated yet."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-
-    def __len__(self) -> int:
-        return self._size
-
-    def __getattr__(self, name: str) -> Any:
-        raise _StateNeeded
-
-
 class PlanChecker:
     def __init__(self, backup: Backup, inputs: InputSet, period: float) -> None:
-        self._policy = backup.policy
+        self.policy = LimitedPolicy(backup.policy, inputs)
         self._settled = BarrierSet({"settled": backup.settled}, role="the backup's")
-        self._inputs = inputs
         self._coast = backup.coast / period
         self._periods = 1 + int(backup.horizon / period + 1e-9)
         if not 1 < self._periods <= _MOST_PERIODS:
@@ -69,28 +52,13 @@ class PlanChecker:
                 f"the backup's horizon must be 1 to {_MOST_PERIODS:,} periods of {period:g} s, "
                 f"got {backup.horizon:g} s."
             )
-        self.reads_state = False
+        self._all_passed = False
 
     def probe(self, x: Any, u: Array) -> None:
         """Raise now if the policy or `settled` has the wrong form."""
         self._settled(x, u)
-        self.act(x, u)
-        self._act_unseen(u)
-
-    def act(self, x: Any, previous: Array) -> Array:
-        """The policy's next input for each row, within the limits."""
-        try:
-            u = np.asarray(self._policy(x, frozen(previous.view())), dtype=np.float64)
-        except ZocbfError:
-            raise
-        except Exception as error:
-            raise InputError(f"the backup's policy raised {error!r}.") from error
-        if u.shape != previous.shape:
-            raise InputError(
-                f"the backup's policy must return one input for each state, shape "
-                f"{previous.shape}, but returned {u.shape}."
-            )
-        return self._inputs.follow(u, previous)
+        self.policy.act(x, u)
+        self.policy.ahead(u, 1)
 
     def check(
         self, trial: Trial, scripts: Sequence[Array], *, thorough: bool, until: float | None
@@ -100,6 +68,7 @@ class PlanChecker:
         size = trial.predictor.capacity // trial.predictor.members
         for first in range(0, len(plans), size):
             self._roll(trial, plans[first : first + size], thorough, until)
+        self._all_passed = all(plan.certified for plan in plans)
         return plans
 
     def _roll(self, trial: Trial, plans: list[Plan], thorough: bool, until: float | None) -> None:
@@ -109,7 +78,7 @@ class PlanChecker:
         clean = np.ones(len(plans), dtype=bool)
         done = 0
         while until is None or time.perf_counter() < until:
-            stride = _STRIDE if until is None else 1
+            stride = 1 if until is not None else _BOLD_STRIDE if self._all_passed else _STRIDE
             inputs = self._upcoming(plans, x, last, done, min(stride, self._periods - done))
             rows, periods, _ = inputs.shape
             prediction = trial.predictor.predict(states, inputs, ends=True)
@@ -155,34 +124,22 @@ class PlanChecker:
     def _upcoming(self, plans: list[Plan], x: Any, last: Array, done: int, most: int) -> Array:
         """As many periods' inputs as are known without simulating, (rows, periods, m)."""
         members = len(last) // len(plans)
-        lengths = [len(plan.script) for plan in plans]
-        columns: list[Array] = []
-        for period in range(done, done + most):
-            if period < min(lengths):
-                u: Array | None = np.empty_like(last)
-            elif not columns:
-                u = self.act(x, last)
+        left = [plan.script[done : done + most] for plan in plans]
+        parts: list[Array] = []
+        for period in range(max(1, *map(len, left))):
+            if all(period < len(script) for script in left):
+                u = np.empty_like(last)
+            elif not period:
+                u = self.policy.act(x, last)
+            elif (ahead := self.policy.ahead(last, 1)).size:
+                u = ahead[:, 0]
             else:
-                u = self._act_unseen(last)
-            if u is None:
-                break
-            if period < max(lengths):
-                for i, plan in enumerate(plans):
-                    if period < lengths[i]:
-                        u[i * members : (i + 1) * members] = plan.script[period]
-            if len(columns) >= _LAST_STRIDE and u.tobytes() == columns[-_LAST_STRIDE].tobytes():
-                break
-            columns.append(last := u)
-        return np.stack(columns, axis=1)
-
-    def _act_unseen(self, previous: Array) -> Array | None:
-        """The policy's input, if it can give one without looking at the state."""
-        if not self.reads_state:
-            try:
-                return self.act(_Unread(len(previous)), previous)
-            except (_StateNeeded, InputError):
-                self.reads_state = True
-        return None
+                return np.concatenate(parts, axis=1)
+            for i, script in enumerate(left):
+                if period < len(script):
+                    u[i * members : (i + 1) * members] = script[period]
+            parts.append((last := u)[:, None])
+        return np.concatenate([*parts, self.policy.ahead(last, most - len(parts))], axis=1)
 
 
 def _note_lows(plan: Plan, lows: Array, first_end: Array, rest: Array) -> None:

@@ -20,6 +20,7 @@ _MOST_PERSISTENT_CLONES = 16
 _MOST_ROWS_PER_PERIOD = 65_536
 _MOST_RECORDED_BYTES = 2**30
 _TIME = int(mujoco.mjtState.mjSTATE_TIME)
+_CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
 _NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
 
 
@@ -45,16 +46,10 @@ class Clones:
             )
         most = _MOST_PERSISTENT_CLONES if self._persistent else _MOST_CLONES
         self.capacity = members * max(1, min(most, _MOST_ROWS_PER_PERIOD // substeps) // members)
-        self.batch = batch.Batch(model, self.capacity, threads, self._persistent)
-        changes = [scaled_fields(model, **each) for each in factors]
-        for member, changed in enumerate(changes):
-            for name, values in changed.items():
-                if values.size:
-                    self.batch.expand(name)[member::members] = values
-        if any(changes):
-            self.batch.set_const()
+        self._all = _batch(model, self.capacity, threads, self._persistent, factors)
+        # One candidate is the usual call, and a batch that is used whole needs no list of ids.
+        self._few = _batch(model, members, min(threads, members), self._persistent, factors)
         self._ids = np.arange(self.capacity, dtype=np.int32)
-        self._state, self._warnings = self.batch.state, self.batch.warning
         self._ctrl = fields.columns["ctrl"]
         self._motion = slice(fields.columns["qpos"].start, fields.columns["act"].stop)
         self._formats: dict[Any, tuple[tuple[int, ...], Any]] = {
@@ -70,10 +65,10 @@ class Clones:
         records = {item: self._buffer(item, n, steps) for item in record}
         if not steps:
             return records, None
-        self._load(starts, n)
-        control = None
+        sims, ids = (self._few, None) if n == self._members else (self._all, self._ids[:n])
+        state, control = self._load(sims, starts, n), None
         if periods == 1:
-            self._state[:n, self._ctrl] = ctrl[:, 0]
+            state[:, self._ctrl] = ctrl[:, 0]
         else:
             control = ctrl.take(np.arange(steps) // self._substeps, axis=1, mode="clip")
         out = records
@@ -81,12 +76,11 @@ class Clones:
             # Batch records the time only as a part of the state.
             out = {item: values for item, values in records.items() if item != "time"}
             out[_TIME] = records["time"].reshape(n, steps, 1)
-        failed = self._call(
-            n, self.batch.rollout, steps, control, record=out, ids=self._ids[:n], out=out
-        )
+        failed = self._call(sims, sims.rollout, steps, control, _CTRL, out, ids, out)
+        failed = None if failed is None else failed[:n]
         if not extra_step:
             # MuJoCo inspects a state only when the next step begins.
-            tame = abs(self._state[:n, self._motion]) < mujoco.mjMAXVAL
+            tame = abs(state[:, self._motion]) < mujoco.mjMAXVAL
             if not tame.all():
                 wild: Mask = ~np.logical_and.reduce(tame, axis=1)
                 failed = wild if failed is None else failed | wild
@@ -102,40 +96,42 @@ class Clones:
         order = np.arange(n * instants).reshape(groups).transpose(0, 2, 1).ravel()
         flat = rows.reshape(-1, size)
         stage = mujoco.mjtStage.mjSTAGE_ACC if forces else mujoco.mjtStage.mjSTAGE_VEL
-        bound = {name: self.batch.bind(name) for name in names}
+        bound = {name: self._all.bind(name) for name in names}
         derived = {name: self._buffer(name, n, instants) for name in names}
         failed = np.zeros(n * instants, dtype=bool)
         for first in range(0, len(order), self.capacity):
             chunk = order[first : first + self.capacity]
-            self._load(flat[chunk], len(chunk))
-            broken = self._call(len(chunk), self.batch.forward, self._ids[: len(chunk)], stage)
+            self._load(self._all, flat[chunk], len(chunk))
+            broken = self._call(self._all, self._all.forward, self._ids[: len(chunk)], stage)
             if broken is not None:
-                failed[chunk] = broken
+                failed[chunk] = broken[: len(chunk)]
             for name, values in derived.items():
                 values.reshape(n * instants, *values.shape[2:])[chunk] = bound[name][: len(chunk)]
         by_rollout = np.logical_or.reduce(failed.reshape(n, instants), axis=1)
         return derived, by_rollout if failed.any() else None
 
-    def _load(self, states: Array, n: int) -> None:
+    def _load(self, sims: Any, states: Array, n: int) -> Array:
         if self._persistent:
-            self.batch.reset(self._ids[:n], stage=_NO_STAGE)
-        self._state[:n] = states
+            sims.reset(self._ids[:n], stage=_NO_STAGE)
+        rows: Array = sims.state[:n]
+        rows[:] = states
+        return rows
 
-    def _call(self, n: int, method: Callable[..., Any], *args: Any, **options: Any) -> Mask | None:
+    def _call(self, sims: Any, method: Callable[..., Any], *arguments: Any) -> Mask | None:
         raised = None
         try:
             with quiet_mujoco:
-                method(*args, **options)
+                method(*arguments)
         except batch.SimulationError as error:
             raised = error.ids
         except ValueError:
             model_checks.refuse_python_callbacks()
             raise
         # A diverged simulation resets itself and looks harmless. Only its counters tell.
-        if raised is None and not np.count_nonzero(self._warnings[:n]):
+        if raised is None and not np.count_nonzero(sims.warning):
             return None
-        failed: Mask = np.logical_or.reduce(self._warnings[:n, :, 1], axis=1)
-        self._warnings[:n] = 0
+        failed: Mask = np.logical_or.reduce(sims.warning[:, :, 1], axis=1)
+        sims.warning[:] = 0
         if raised is not None:
             failed[raised] = True
         return failed
@@ -154,3 +150,22 @@ class Clones:
                 "the look-ahead, or read a smaller field."
             )
         return buffer
+
+
+def _batch(
+    model: mujoco.MjModel,
+    size: int,
+    threads: int,
+    persistent: bool,
+    factors: list[dict[str, float]],
+) -> Any:
+    """Simulation i has the factors of member i % len(factors)."""
+    sims = batch.Batch(model, size, threads, persistent)
+    changes = [scaled_fields(model, **each) for each in factors]
+    for member, changed in enumerate(changes):
+        for name, values in changed.items():
+            if values.size:
+                sims.expand(name)[member :: len(factors)] = values
+    if any(changes):
+        sims.set_const()
+    return sims

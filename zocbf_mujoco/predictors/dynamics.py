@@ -50,15 +50,16 @@ class Equations:
         self._controls = controls
 
     def rate(self, states: Array, u: Array) -> Array:
-        ctrl = self._controls(u)
-        drift = _call("f", self._system.f, [states.shape], states)
-        gain = (states.shape[1], ctrl.shape[1])
-        effect = _call("g", self._system.g, [(len(states), *gain), gain], states)
-        rate: Array = drift + np.add.reduce(effect * ctrl[:, None], axis=2)
+        ctrl, states = self._controls(u), checks.frozen(states.view())
+        gain = (len(states), states.shape[1], ctrl.shape[1])
+        drift = _call("f", self._system.f, (states.shape,), states)
+        effect = _call("g", self._system.g, (gain, gain[1:]), states)
+        rate: Array = drift + np.vecdot(effect, ctrl[:, None])
         return rate
 
     def step(self, states: Array, u: Array) -> Array:
-        return _call("step", self._system.step, [states.shape], states, self._controls(u))
+        arguments = (checks.frozen(each.view()) for each in (states, self._controls(u)))
+        return _call("step", self._system.step, (states.shape,), *arguments)
 
     def view(self, states: Array, u: Array) -> Any:
         return checks.frozen(states)
@@ -79,9 +80,9 @@ class Equations:
         return bool((state == other).all())
 
 
-def _call(name: str, function: Callable[..., Any], shapes: list[Any], *arguments: Array) -> Array:
+def _call(name: str, function: Callable[..., Any], shapes: Any, *arguments: Array) -> Array:
     try:
-        result = np.asarray(function(*(checks.frozen(a.view()) for a in arguments)), np.float64)
+        result = np.asarray(function(*arguments), np.float64)
     except Exception as error:
         raise ModelRaised(
             f"{name} raised {error!r} on states of shape {arguments[0].shape}."

@@ -1,5 +1,6 @@
 """Predictors that carry state vectors forward themselves: Runge-Kutta, or the user's step."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -94,7 +95,7 @@ class Stepper:
         steps, held = schedule(inputs.shape[1], self.substeps, previous is not None)
         u = checks.frozen(pick_rows(with_previous(inputs, previous), held))
         failed = None
-        if not np.isfinite(np.add.reduce(paths, None)):
+        if not math.isfinite(np.add.reduce(paths, None)):
             failed = ~np.logical_and.reduce(np.isfinite(paths), axis=(1, 2))
         x = self.dynamics.view(pick_rows(paths, steps), u)
         return Prediction(x, u, failed, paths[:, self.substeps :: self.substeps] if ends else None)

@@ -1,5 +1,8 @@
 """The paper's second example: a point robot on its terrain, with state (x, y, θ)."""
 
+import itertools
+from typing import Any
+
 import numpy as np
 
 from zocbf_mujoco.barrier_set import Barrier
@@ -10,21 +13,43 @@ from zocbf_mujoco.tables import Positive
 _GRAVITY = 9.81
 
 
-def _slopes(state: Array) -> tuple[Array, Array, Array, Array]:
-    """tan β along the heading, tan α to its left, and the heading's cosine and sine."""
-    x, y, heading = state.T
-    angles = np.array([0.2 * x, 0.2 * y, 0.5 * x, 0.7 * y, 0.3 * y, heading])
-    (s1, s2, s3, s4, s5, sin), (c1, c2, c3, c4, c5, cos) = np.sin(angles), np.cos(angles)
-    east = 0.12 * c1 * c2 + 0.1 * (c3 * c4 + c5)
-    north = -0.12 * s1 * s2 - 0.14 * s3 * s4 - 0.03 * x * s5
-    return east * cos + north * sin, north * cos - east * sin, cos, sin
+def _wave_table() -> tuple[Array, Array]:
+    """The terrain's slopes along the heading and to its left, as sums of complex waves.
+
+    With z the height, (z_x + i z_y) e^(−iθ) = tan β + i tan α. Each term of z is a sum of
+    waves e^(i (a x + b y)), so a batch needs one exponential where the formula has twelve sines.
+    """
+    waves: list[tuple[float, ...]] = []
+    weights: list[tuple[complex, ...]] = []
+    for size, a, b in ((0.6, 0.2, 0.2), (0.2, 0.5, 0.7)):  # size sin(a x) cos(b y)
+        for i, j in itertools.product((1, -1), repeat=2):
+            waves.append((i * a, j * b, -1))
+            weights.append((size / 4 * (a + 1j * i * j * b), 0, 0))
+    for j in (1, -1):  # 0.1 x cos(0.3 y), whose slope has a part that grows with x
+        waves.append((0, 0.3 * j, -1))
+        weights.append((0.05, -0.015 * j, 0))
+    return 1j * np.array([*waves, (0, 0, 1)]).T, np.array([*weights, (0, 0, 1)])
+
+
+_WAVES, _WEIGHTS = _wave_table()
+
+
+def _slopes(state: Array) -> tuple[Any, Any]:
+    """tan β + i tan α, and cos θ + i sin θ."""
+    sums = np.exp(state @ _WAVES) @ _WEIGHTS
+    return sums[:, 0] + state[:, 0] * sums[:, 1], sums[:, 2]
 
 
 def _effect(state: Array) -> Array:
-    ahead, left, cos, sin = _slopes(state)
-    secant = np.hypot(1, ahead)
+    slope, heading = _slopes(state)
+    secant = np.hypot(1, slope.real)
+    heading = heading / secant
     g = np.zeros((len(state), 3, 2))
-    g[:, 0, 0], g[:, 1, 0], g[:, 2, 1] = cos / secant, sin / secant, secant / np.hypot(1, left)
+    g[:, 0, 0], g[:, 1, 0], g[:, 2, 1] = (
+        heading.real,
+        heading.imag,
+        secant / np.hypot(1, slope.imag),
+    )
     return g
 
 
@@ -38,7 +63,7 @@ def one_sided_rollover(track: Positive, height: Positive) -> Barrier:
     """The authors' −|vω / (g cos α)| + b / (2 h_cg) − tan α. It guards one side only."""
 
     def h(x: Array, u: Array) -> Array:
-        left = _slopes(x)[1]
+        left = _slopes(x)[0].imag
         turning = abs(u[:, 0] * u[:, 1]) * np.hypot(1, left) / _GRAVITY
         margin: Array = track / (2 * height) - turning - left
         return margin

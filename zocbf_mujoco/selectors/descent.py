@@ -43,7 +43,9 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
         walker, converged, error = _follow(search, fit, reach)
         worst_error = max(worst_error, error)
         moved = fit.steps_to(walker.at)
-        local = error < _STRAIGHT or moved < 0.05 * walker.steps_to(search.first[0])
+        local = error < _STRAIGHT * _thrift(search) or moved < 0.05 * _thrift(
+            search
+        ) * walker.steps_to(search.first[0])
         if converged and local and moved < 0.9 * reach:
             return Outcome.SMOOTH if worst_error < _CROOKED else _by_convexity(search, fits)
         if search.best is None and fit.flat.size and may_escape:
@@ -107,10 +109,13 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
     return walker, False, error
 
 
+def _thrift(search: Search) -> float:
+    """Another fit costs a rollout for each input, so with many inputs it must promise more."""
+    return min(max(len(search.low) - 2, 1), 5)
+
+
 def _tolerance(search: Search) -> float:
-    # Another fit costs a rollout for each input, so with many inputs it must promise more.
-    share = _TOLERANCE * min(max(len(search.low) / 3, 1), 6)
-    return share * (search.best_distance - search.distance(search.first[0]))
+    return _TOLERANCE * _thrift(search) * (search.best_distance - search.distance(search.first[0]))
 
 
 def _bisect(search: Search, outside: Array) -> None:

@@ -1,0 +1,74 @@
+"""The user's backup policy: checked, kept within the limits, and run ahead where it can be."""
+
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco.backup.definition import Policy
+from zocbf_mujoco.checks import Array, frozen
+from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.inputs import InputSet
+
+_SETTLING = 4
+"""Periods to run ahead once the input has stopped changing, and the robot is about to settle."""
+
+
+class _StateNeeded(BaseException):
+    """Not an Exception, so that a policy's own handlers let it through."""
+
+
+class _Unread:
+    """Stands in for states that are not simulated yet."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getattr__(self, name: str) -> Any:
+        raise _StateNeeded
+
+
+class LimitedPolicy:
+    def __init__(self, policy: Policy, inputs: InputSet) -> None:
+        self._policy, self._inputs = policy, inputs
+        self.reads_state = False
+
+    def act(self, x: Any, previous: Array) -> Array:
+        """The next input for each row."""
+        return self._inputs.follow(self._wish(x, previous), previous)
+
+    def ahead(self, last: Array, most: int) -> Array:
+        """Up to `most` inputs after `last`, (n, periods, m); none if the policy reads the state.
+
+        It guesses that the policy goes on asking for the same input, as braking does, and keeps
+        as much of that ramp as one batched call confirms.
+        """
+        n, m = last.shape
+        if self.reads_state or most < 1:
+            return np.empty((n, 0, m))
+        try:
+            ramp = self._inputs.ramp(last, self._wish(_Unread(n), last), most)
+            true = self.act(_Unread(n * most), ramp[:, :-1].reshape(-1, m)).reshape(n, most, m)
+        except (_StateNeeded, InputError):
+            self.reads_state = True
+            return np.empty((n, 0, m))
+        wrong = np.flatnonzero((true != ramp[:, 1:]).any(axis=(0, 2)))
+        changing = np.flatnonzero((true != ramp[:, :-1]).any(axis=(0, 2)))
+        enough = _SETTLING + (changing[-1] if changing.size else -1)
+        return true[:, : min(enough, wrong[0] + 1 if wrong.size else most)]
+
+    def _wish(self, x: Any, previous: Array) -> Array:
+        try:
+            u = np.asarray(self._policy(x, frozen(previous.view())), dtype=np.float64)
+        except ZocbfError:
+            raise
+        except Exception as error:
+            raise InputError(f"the backup's policy raised {error!r}.") from error
+        if u.shape != previous.shape:
+            raise InputError(
+                f"the backup's policy must return one input for each state, shape "
+                f"{previous.shape}, but returned {u.shape}."
+            )
+        return u
