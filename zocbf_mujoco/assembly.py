@@ -1,7 +1,5 @@
 """Checks a filter's settings and builds its parts from them."""
 
-import os
-from dataclasses import dataclass
 from typing import Any
 
 import mujoco
@@ -15,7 +13,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.condition import Condition
 from zocbf_mujoco.ensemble import members
 from zocbf_mujoco.errors import InputError, unknown_name
-from zocbf_mujoco.inputs import Controls, InputSet, input_box
+from zocbf_mujoco.inputs import Controls, InputSet
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Predictor
 from zocbf_mujoco.predictors.dynamics import Equations, ForwardDynamics
@@ -25,43 +23,14 @@ from zocbf_mujoco.probe import moved_barriers, warn_of_unmoved
 from zocbf_mujoco.selectors.adaptive import AdaptiveSelector
 from zocbf_mujoco.selectors.plain import PlainSelector
 from zocbf_mujoco.selectors.search import Selector
-from zocbf_mujoco.systems import DiscreteSystem, System
+from zocbf_mujoco.settings import Settings, input_limits, thread_count
+from zocbf_mujoco.systems import DiscreteSystem
 from zocbf_mujoco.trial import Trial
 
 MOST_ROLLOUTS = 100_000
 MOST_LOOKAHEAD = 100
-_MOST_THREADS = 256
-_DEFAULT_THREADS = 8
 _PLAIN_SAMPLES = 1024
 _SOLVER_BATCHES = 100
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """The arguments of `SafetyFilter`, as they were given."""
-
-    model: Any
-    barriers: Any
-    period: Any
-    gamma: Any
-    delta: Any
-    limits: Any
-    rate_limits: Any
-    weights: Any
-    to_ctrl: Any
-    intersample: Any
-    lookahead: Any
-    backup: Any
-    margin: Any
-    ensemble: Any
-    delay: Any
-    method: Any
-    selector: Any
-    dtype: Any
-    threads: Any
-    seed: Any
-    max_rollouts: Any
-    deadline: Any
 
 
 class Assembly:
@@ -84,7 +53,7 @@ class Assembly:
         )
         self._pool = None
         if is_mjcf:
-            threads, models = _threads(given.threads), members(given.ensemble)
+            threads, models = thread_count(given.threads), members(given.ensemble)
             self._pool = Pool(self.model, self.period, self.controls, threads, models)
         if given.ensemble is not None and not (is_mjcf and given.method == "rollout"):
             raise InputError("an ensemble needs a MuJoCo model and the method rollout.")
@@ -205,34 +174,3 @@ class Assembly:
         if name == "sobol":
             return PlainSelector.sobol(m, count, seed)
         raise InputError(unknown_name("selector", name, ["adaptive", "grid", "sobol"]))
-
-
-def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
-    """The input box: `limits`, or by default the model's own."""
-    if not isinstance(model, mujoco.MjModel | System | DiscreteSystem):
-        raise InputError(
-            f"model must be a mujoco.MjModel, a System or a DiscreteSystem, got "
-            f"{type(model).__name__}. Load a file with mujoco.MjModel.from_xml_path."
-        )
-    if to_ctrl is not None:
-        checks.function("to_ctrl", to_ctrl, "of a batch of inputs")
-    if to_ctrl is not None or not isinstance(model, mujoco.MjModel):
-        if limits is None:
-            who = "a system" if to_ctrl is None else "to_ctrl"
-            raise InputError(f"{who} needs limits=(low, high), with one entry for each input.")
-        return input_box(limits, None)
-    if limits is None or not model.nu:
-        return model_checks.control_limits(model)
-    return input_box(limits, model.nu)
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _threads(threads: Any) -> int:
-    if threads is None:
-        return min(available_cores(), _DEFAULT_THREADS)
-    return checks.count("threads", threads, 1, _MOST_THREADS)

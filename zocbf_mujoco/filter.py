@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
 from zocbf_mujoco.approximate_trials import ExpandedTrial
-from zocbf_mujoco.assembly import Assembly, Settings
+from zocbf_mujoco.assembly import Assembly
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barrier_set import Barriers
 from zocbf_mujoco.checks import Array, Mask, frozen
@@ -19,6 +19,7 @@ from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
 from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.inputs import Limits, ToCtrl
+from zocbf_mujoco.settings import Settings
 from zocbf_mujoco.trial import Trial
 
 _log = logging.getLogger("zocbf_mujoco")

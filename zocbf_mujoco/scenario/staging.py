@@ -6,7 +6,6 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks, mjcf
-from zocbf_mujoco.assembly import input_limits
 from zocbf_mujoco.barriers import add_sensors
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
@@ -18,6 +17,7 @@ from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.components import Builder
 from zocbf_mujoco.scenario.equations_plant import EquationsPlant
 from zocbf_mujoco.scenario.plant import MujocoPlant
+from zocbf_mujoco.settings import input_limits
 from zocbf_mujoco.systems import DiscreteSystem, System
 
 
