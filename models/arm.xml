@@ -23,7 +23,7 @@
   <worldbody>
     <light directional="true" pos="0 0 3" dir="-0.3 0.2 -1" diffuse="0.4 0.4 0.4"/>
     <geom name="table" type="box" size="0.65 0.8 0.03" pos="0.35 0 -0.03" material="wood"/>
-    <body name="ball" mocap="true" pos="0.55 0 0.14">
+    <body name="ball" mocap="true" pos="0.55 0 0.19">
       <geom name="ball" type="sphere" size="0.08" rgba="0.85 0.25 0.2 1"/>
     </body>
 

@@ -144,6 +144,7 @@ def test_bad_input_names_its_cause(zocbf_cli, mine, arguments, words):
         ("s.toml", SCENARIO.encode("cp1252"), "line 1: byte 0xe9"),
         ("s.toml", b"format_version = 99", "Upgrade"),
         ("rail.xml", b"<mujoco><worldbody></mujoco>", "not a valid model"),
+        ("rail.xml", "<mujoco/>".encode("utf-16"), "Save it as UTF-8"),
         ("mine.py", b"def push(:", "SyntaxError"),
     ],
 )

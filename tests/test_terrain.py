@@ -84,6 +84,8 @@ def test_a_height_map_lies_north_up_at_its_stated_size(name, write):
         ("a.csv", b"0,1,2\n1,2,1\n3,4,1\n", "column numbers"),
         ("a.csv", b"1,2\n3,4,5\n", "line 2 has 3 heights"),
         ("a.csv", b"1,2\nnan,4\n", "row 2, column 1"),
+        ("a.csv", b"#DIV/0!,2\n1,2\n3,4\n", "line 1: '#DIV/0!'"),
+        ("a.csv", b'1,2\n"1,200",4\n', "thousands or a decimal"),
         ("a.csv", b"", "at least 2 by 2"),
         ("a.npy", b"not numpy", "not a plain NPY"),
         ("a.png", b"not a picture", "not a readable PNG"),

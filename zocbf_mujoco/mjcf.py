@@ -25,6 +25,13 @@ def _explained(what: object) -> Iterator[None]:
 def load_spec(path: Path) -> mujoco.MjSpec:
     if not path.is_file():
         raise InputError(f"there is no model file {path}.")
+    if path.suffix != path.suffix.lower():
+        raise InputError(
+            f"MuJoCo reads a file by its ending. Rename {path} to {path.suffix.lower()}."
+        )
+    with path.open("rb") as file:
+        if path.suffix == ".xml" and b"\0" in file.read(4):
+            raise InputError(f"{path} is UTF-16, which MuJoCo cannot read. Save it as UTF-8.")
     with _explained(path):
         return mujoco.MjSpec.from_file(str(path))
 

@@ -1,6 +1,7 @@
 """The `zocbf` command."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -15,6 +16,9 @@ SAFE, UNSAFE, BAD_INPUT, OTHER = range(4)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the console's encoding lacks must not cost the user a finished run.
+        sys.stdout.reconfigure(errors="replace")
     options = parser().parse_args(arguments)
     log, handler = logging.getLogger("zocbf_mujoco"), console.LogHandler()
     log.addHandler(handler)

@@ -12,6 +12,7 @@ from zocbf_mujoco.playback.story import CANDIDATE_COLOURS, Frame
 WIDTH = 280
 _MARGIN, _ROW, _CHART, _LABEL = 8, 15, 56, 62
 _MOST_INPUTS = 8
+_NAME = 14
 _PAPER, _INK, _FAINT = "#fbfbfd", "#1f2430", "#d9dce3"
 
 
@@ -35,14 +36,13 @@ def draw_panel(frame: Frame) -> Image.Image:
     text(96, "applied", colours.FILTERED)
     text(144, "| nominal")
     y += 3
+    left = max(_LABEL, *(_MARGIN + 6 + _font().getlength(name[:_NAME]) for name, *_ in inputs))
     for name, nominal, applied in inputs:
         y += _ROW
-        text(_MARGIN, name[:8])
-        pen.rectangle((_LABEL, y + 4, right, y + 11), _FAINT)
-        pen.rectangle(
-            (_LABEL, y + 4, _LABEL + applied * (right - _LABEL), y + 11), colours.FILTERED
-        )
-        x = round(_LABEL + nominal * (right - _LABEL))
+        text(_MARGIN, name[:_NAME])
+        pen.rectangle((left, y + 4, right, y + 11), _FAINT)
+        pen.rectangle((left, y + 4, left + applied * (right - left), y + 11), colours.FILTERED)
+        x = round(left + nominal * (right - left))
         pen.rectangle((x - 1, y + 1, x + 1, y + 14), _INK)
     y += _ROW + 3
     text(

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -67,7 +68,7 @@ def _csv(path: Path) -> Array:
     lines = [
         (number, line.strip())
         for number, line in enumerate(files.read_text(path, _MOST_BYTES).split("\n"), 1)
-        if line.strip(',;" \t\xa0') and not line.startswith(("#", "sep=", '"sep='))
+        if line.strip(',;" \t\xa0') and not line.startswith(("# ", "sep=", '"sep='))
     ]
     delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
     rows: list[list[float]] = []
@@ -76,7 +77,7 @@ def _csv(path: Path) -> Array:
         cells = next(
             csv.reader([line.rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True)
         )
-        rows.append([_height(cell, where) for cell in cells])
+        rows.append([_height(cell, where, delimiter) for cell in cells])
         if len(rows[-1]) != len(rows[0]):
             raise InputError(f"{where} has {len(cells)} heights, but the first has {len(rows[0])}.")
     if rows and len(rows[0]) > 2 and rows[0] == list(range(len(rows[0]))):
@@ -84,7 +85,11 @@ def _csv(path: Path) -> Array:
     return np.array(rows)
 
 
-def _height(cell: str, where: str) -> float:
+def _height(cell: str, where: str, delimiter: str) -> float:
+    if delimiter != ";" and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell.strip()):
+        raise InputError(
+            f"{where}: {cell!r} may be thousands or a decimal. Write it with no comma."
+        )
     try:
         # A comma that survived the split is a decimal one.
         return float(cell.replace(",", ".").replace("−", "-"))
