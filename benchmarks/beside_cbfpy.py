@@ -46,10 +46,14 @@ def cbfpy_filter(gain, period, nominal):
     )
 
 
-def our_filter(gain, period, nominal):
+def with_backup(gain, period, nominal):
+    return our_filter(gain, period, nominal, zocbf.brake_force(3.0, period))
+
+
+def our_filter(gain, period, nominal, backup=None):
     gamma = 1 - np.exp(-gain * period)
     safety = zocbf.SafetyFilter(
-        MODEL, lambda x, u: 10 - x.qpos[:, 0], period=period, gamma=gamma, threads=1
+        MODEL, lambda x, u: 10 - x.qpos[:, 0], period=period, gamma=gamma, backup=backup, threads=1
     )
 
     def decide(data):
@@ -81,5 +85,9 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     print("| Filter | Gain | T | (p, v) | Nominal | Start-up | Call | min h | Reports trouble |")
     for case in CASES:
-        for name, make in (("CBFpy", cbfpy_filter), ("zocbf", our_filter)):
+        for name, make in (
+            ("CBFpy", cbfpy_filter),
+            ("ours", our_filter),
+            ("with a backup", with_backup),
+        ):
             print("|", name, *(f"| {each}" for each in case), "|", run(make, *case), "|")

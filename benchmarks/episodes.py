@@ -1,4 +1,4 @@
-"""The scenarios' tables: seeds 1000 to 1099, one episode per core and one thread for each.
+"""The scenarios' tables: 100 seeds each, with one episode per core and one thread for each.
 
 Usage: python benchmarks/episodes.py [SCENARIO ...]
 """
@@ -12,7 +12,8 @@ import numpy as np
 from zocbf_mujoco.episode import run_episode
 from zocbf_mujoco.scenario.source import load_scenario
 
-SEEDS = range(1000, 1100)
+# Seeds that played no part in choosing the scenarios' settings.
+FIRST_SEEDS = {"rover": 1000, "rover-hills": 2000, "rover-uncertain": 1000, "arm": 1000}
 NO_BACKUP = {"filter.backup.enabled": False}
 # Each row's overrides; None runs without the filter.
 ROVER = {"unfiltered": None, "no backup": NO_BACKUP, "filtered": {}}
@@ -33,7 +34,8 @@ def episode(name, overrides, seed):
 
 
 def row(name, overrides):
-    runs = joblib.Parallel(-1)(joblib.delayed(episode)(name, overrides, seed) for seed in SEEDS)
+    seeds = range(FIRST_SEEDS[name], FIRST_SEEDS[name] + 100)
+    runs = joblib.Parallel(-1)(joblib.delayed(episode)(name, overrides, seed) for seed in seeds)
     summaries, violated, seconds = zip(*runs, strict=True)
     cells = {"unsafe": sum(not summary["safe"] for summary in summaries)}
     for key, first in summaries[0]["outcome"].items():

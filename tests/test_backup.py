@@ -54,6 +54,22 @@ def test_a_plan_does_not_end_creeping_towards_the_wall():
     assert peak(zocbf.brake_force(4, 0.5).coast) <= 10 < peak(0.0)
 
 
+def test_the_turning_point_of_a_swing_is_not_rest():
+    model = from_xml(PLANE.replace('axis="1 0 0"', 'axis="1 0 0" stiffness="1"'))
+
+    def status(dwell):
+        still = zocbf.Backup(
+            lambda x, u: 0 * u, 8, lambda x, u: 0.1 - abs(x.qvel[:, 0]), dwell=dwell
+        )
+        safety = zocbf.SafetyFilter(
+            model, lambda x, u: 0.5 - x.qpos[:, 0], period=0.1, backup=still
+        )
+        return safety.filter(data_at(model, -0.9, -0.3), [0, 0]).status
+
+    assert closed_loop(model, data_at(model, -0.9, -0.3), 0.0, 40, 10).watched.max() > 0.5
+    assert (status(0.0), status(0.5)) == ("nominal", "infeasible")
+
+
 def test_braking_a_velocity_command_under_rate_limits():
     model = from_xml(SERVO)
 

@@ -33,10 +33,13 @@ class Backup:
     coast: float = 0.0
     """A settled robot may still be creeping. It then counts as settled only if every barrier
     would stay >= 0 for this many more seconds at its present rate."""
+    dwell: float = 0.0
+    """Seconds for which `settled` must go on holding. A rocking robot is still for an instant."""
 
     def __post_init__(self) -> None:
         checks.function("the backup's policy", self.policy, "policy(x, u_previous)")
         checks.function("the backup's settled", self.settled, "settled(x, u)")
         checks.number("the backup's horizon", self.horizon, positive=True)
         checks.number("the backup's coast", self.coast)
+        checks.number("the backup's dwell", self.dwell)
         checks.count("the backup's max_checks", self.max_checks, 3, 1000)

@@ -1,5 +1,6 @@
 """Rolls a few inputs out with the backup policy behind them, until each settles or fails."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -34,6 +35,15 @@ class Plan:
     lowest: Array | None = None
     """The least value of each constraint after the first period began, then the best `settled`."""
     parts: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    _resting: int = 0
+
+    def periods_to_settle(self, rest: Array, dwell: int) -> int | None:
+        """Given `settled` after each further period, how many of them complete the plan."""
+        for count, value in enumerate(rest.tolist(), 1):
+            self._resting = self._resting + 1 if value >= 0 else 0
+            if self._resting > dwell:
+                return count
+        return None
 
     def joined(self) -> tuple[Array, Array, Array]:
         """Each period's input, and the state and h after it."""
@@ -43,7 +53,8 @@ class Plan:
 
 class PlanChecker:
     def __init__(self, backup: Backup, inputs: InputSet, period: float) -> None:
-        self.policy = LimitedPolicy(backup.policy, inputs)
+        self._dwell = math.ceil(backup.dwell / period - 1e-9)
+        self.policy = LimitedPolicy(backup.policy, inputs, self._dwell)
         self._settled = BarrierSet({"settled": backup.settled}, role="the backup's")
         self._coast = backup.coast / period
         self._periods = 1 + int(backup.horizon / period + 1e-9)
@@ -100,17 +111,17 @@ class PlanChecker:
             rest = rest.reshape(len(plans), members, periods, -1).min(axis=(1, 3))
             running = []
             for i, plan in enumerate(plans):
-                settled = np.flatnonzero(rest[i] >= 0)
-                end = settled[0] + 1 if settled.size else periods
+                settled = plan.periods_to_settle(rest[i], self._dwell)
+                end = settled or periods
                 row = i * members
                 plan.parts.append((inputs[row, :end], prediction.ends[row, :end], h[row, :end, -1]))
                 clean[i] &= lows[i, :end].min() >= 0
-                plan.certified = bool(settled.size and clean[i])
+                plan.certified = bool(settled and clean[i])
                 if thorough:
                     _note_lows(plan, lows[i, :end], h[row : row + members, 0, -1], rest[i, :end])
                 broken = np.isinf(lows[i, :end]).any()
                 hopeless = broken or not (clean[i] or thorough) or done + periods == self._periods
-                plan.finished = bool(settled.size or hopeless)
+                plan.finished = bool(settled or hopeless)
                 if not plan.finished:
                     running.append(i)
             if not running:

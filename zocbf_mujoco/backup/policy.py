@@ -31,7 +31,8 @@ class _Unread:
 
 
 class LimitedPolicy:
-    def __init__(self, policy: Policy, inputs: InputSet) -> None:
+    def __init__(self, policy: Policy, inputs: InputSet, dwell: int) -> None:
+        self._settling = _SETTLING + dwell
         self._policy, self._inputs = policy, inputs
         self.reads_state = False
 
@@ -56,7 +57,7 @@ class LimitedPolicy:
             return np.empty((n, 0, m))
         wrong = np.flatnonzero((true != ramp[:, 1:]).any(axis=(0, 2)))
         changing = np.flatnonzero((true != ramp[:, :-1]).any(axis=(0, 2)))
-        enough = _SETTLING + (changing[-1] if changing.size else -1)
+        enough = self._settling + (changing[-1] if changing.size else -1)
         return true[:, : min(enough, wrong[0] + 1 if wrong.size else most)]
 
     def _wish(self, x: Any, previous: Array) -> Array:

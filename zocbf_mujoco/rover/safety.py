@@ -1,5 +1,6 @@
 """The rover's barriers, its backup, and the judgement of whether it tipped."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -67,11 +68,12 @@ def brake_to_stand(
     rest_speed: Positive = 0.3,
     static_margin: NonNegative = 0.05,
     rest_lift: Positive = 0.009,
+    dwell: NonNegative = 0.3,
 ) -> Backup:
     """Brake, and count as settled only where the robot stands firm.
 
     That is with `static_margin` of the zero-moment point to spare, a wheel lift within
-    `rest_lift`, and no rocking that would use either up.
+    `rest_lift`, and no rocking that would use either up, all for `dwell` seconds.
     """
     balance, lift = zero_moment_point(drive, static_margin), wheel_lift(drive, terrain, rest_lift)
 
@@ -79,7 +81,8 @@ def brake_to_stand(
         return np.column_stack([balance(x, u), lift(x, u), _REST_ROLL_RATE - abs(x.qvel[:, 3])])
 
     # The margins of `firm` cover the creep, and contact makes h too rough to extrapolate.
-    return brake_velocity(horizon, rest_speed, firm, max_checks, coast=0.0)
+    braking = brake_velocity(horizon, rest_speed, firm, max_checks, coast=0.0)
+    return dataclasses.replace(braking, dwell=dwell)
 
 
 def tipped(angle: Positive = math.pi / 3) -> Callable[[Any, Any], bool]:

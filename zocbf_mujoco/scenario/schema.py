@@ -121,6 +121,7 @@ class Plant(Parameters):
 class Rover(Table):
     offset: Vector3 = Field(default_factory=lambda: [0.0, 0.0, 0.0])
     payload: Positive | None = None
+    settle: Annotated[NonNegative, Field(le=60)] = 0.0
 
 
 class System(Table):

@@ -12,6 +12,7 @@ from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find
 from zocbf_mujoco.inputs import Controls, ToCtrl
 from zocbf_mujoco.parameters import scaled
+from zocbf_mujoco.quiet import quiet_mujoco
 from zocbf_mujoco.rover.drive import Drive, planar_pose
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.components import Builder
@@ -58,6 +59,9 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
     if rover is not None and "terrain" in offered:
         start = np.add(offered["route"].start if "route" in offered else 0.0, rover.offset)
         plant.data.qpos[:7] = offered["drive"].standing(offered["terrain"], *start)
+        with quiet_mujoco:
+            mujoco.mj_step(plant.model, plant.data, nstep=round(rover.settle / model.opt.timestep))
+        plant.data.time = 0.0
     _set_start(plant.model, plant.data, settings.start)
     return Stage(model, spec, plant, box, to_ctrl, barriers)
 
