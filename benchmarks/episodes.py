@@ -1,6 +1,8 @@
 """The scenarios' tables: 100 seeds each, with one episode per core and one thread for each.
 
-Usage: python benchmarks/episodes.py [SCENARIO ...]
+Usage: python benchmarks/episodes.py [--two-threads] [SCENARIO ...]
+
+--two-threads runs only the last row, one episode at a time, to measure latency on two cores.
 """
 
 import logging
@@ -25,17 +27,19 @@ ROWS = {
 }
 
 
-def episode(name, overrides, seed):
+def episode(name, overrides, seed, threads):
     logging.disable(logging.WARNING)
     scenario = load_scenario(name, overrides).draw(seed)
-    run = run_episode(scenario, filtered=overrides is not None, threads=1)
+    run = run_episode(scenario, filtered=overrides is not None, threads=threads)
     lowest = zip(run.owners, run.trace["min_h"].min(axis=0), strict=True)
     return run.summary(), {owner for owner, h in lowest if not h >= 0}, run.trace["seconds"]
 
 
-def row(name, overrides):
+def row(name, overrides, threads):
     seeds = range(FIRST_SEEDS[name], FIRST_SEEDS[name] + 100)
-    runs = joblib.Parallel(-1)(joblib.delayed(episode)(name, overrides, seed) for seed in seeds)
+    runs = joblib.Parallel(-1 if threads == 1 else 1)(
+        joblib.delayed(episode)(name, overrides, seed, threads) for seed in seeds
+    )
     summaries, violated, seconds = zip(*runs, strict=True)
     cells = {"unsafe": sum(not summary["safe"] for summary in summaries)}
     for key, first in summaries[0]["outcome"].items():
@@ -56,6 +60,8 @@ def row(name, overrides):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ROWS:
-        for label, overrides in ROWS[name].items():
-            print(f"{name}, {label}: {row(name, overrides)}", flush=True)
+    threads = 2 if "--two-threads" in sys.argv else 1
+    for name in [each for each in sys.argv[1:] if each != "--two-threads"] or ROWS:
+        rows = list(ROWS[name].items())
+        for label, overrides in rows if threads == 1 else rows[-1:]:
+            print(f"{name}, {label}: {row(name, overrides, threads)}", flush=True)
