@@ -57,7 +57,12 @@ class Assembly:
             self._pool = Pool(self.model, self.period, self.controls, threads, models)
         if given.ensemble is not None and not (is_mjcf and given.method == "rollout"):
             raise InputError("an ensemble needs a MuJoCo model and the method rollout.")
-        self.substeps: int = self.dynamics().substeps
+        self.dynamics: Any = (
+            Equations(self.model, self.controls)
+            if self._pool is None
+            else ForwardDynamics(self._pool)
+        )
+        self.substeps: int = self.dynamics.substeps
         self._method = self._checked_method(given)
         self.predictor = self._predictor(bool(given.intersample) and given.method != "hocbf")
         if self.lookahead * self.predictor.substeps > model_checks.MOST_SUBSTEPS:
@@ -84,11 +89,6 @@ class Assembly:
         assert ends is not None
         return ends[:, 0] if failed is None else np.where(failed[:, None], np.nan, ends[:, 0])
 
-    def dynamics(self) -> Any:
-        if self._pool is None:
-            return Equations(self.model, self.controls)
-        return ForwardDynamics(self._pool)
-
     def _checked_method(self, given: Settings) -> methods.Method | None:
         """None for rollouts."""
         if given.method == "rollout":
@@ -108,15 +108,11 @@ class Assembly:
     def _predictor(self, intersample: bool) -> Predictor:
         if self._method is None and self._pool is not None:
             return self._pool
-        dynamics = self.dynamics()
+        dynamics = self.dynamics
         if self._method is not None:
             substeps = dynamics.substeps if intersample else 1
             return methods.predictor_for(self._method, dynamics, self.inputs, self.period, substeps)
-        if isinstance(self.model, DiscreteSystem):
-            return Stepper(dynamics, lambda x, u: dynamics.step(x, u)[:, None], 1)
-        return Stepper(
-            dynamics, in_substeps(dynamics.rate, self.period, dynamics.substeps), dynamics.substeps
-        )
+        return Stepper(dynamics, in_substeps(dynamics, self.period, self.substeps), self.substeps)
 
     def _probe(self, method: str, state: Array) -> None:
         if isinstance(self.predictor, Stepper):
@@ -126,7 +122,7 @@ class Assembly:
         moved = moved_barriers(self.predictor, self.barriers, self.inputs, state)
         if method.startswith("rk"):
             methods.require_order(
-                int(method[2]), self.dynamics(), self.barriers, self.inputs, self.period
+                int(method[2]), self.dynamics, self.barriers, self.inputs, self.period
             )
         if method != "hocbf":
             warn_of_unmoved(self.barriers, moved)

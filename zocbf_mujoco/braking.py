@@ -10,6 +10,7 @@ import numpy as np
 from zocbf_mujoco import checks
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barrier_set import Barrier
+from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.states import States
@@ -65,8 +66,8 @@ def brake_force(
         return rest_speed - abs(x.qvel.take(motors(x.model).dofs, axis=1)).max(axis=1)
 
     # What is left of the speed carries it on for one time constant. Allow for two.
-    options: dict[str, Any] = {"max_checks": max_checks, "coast": 2 * time_constant}
-    return Backup(policy, horizon, _both(at_rest, settled), **options)
+    coast = 2 * time_constant
+    return Backup(policy, horizon, _both(at_rest, settled), max_checks=max_checks, coast=coast)
 
 
 def _both(at_rest: Callable[[States, Array], Any], settled: Barrier | None) -> Barrier:
@@ -116,6 +117,6 @@ def are_joint_motors(model: mujoco.MjModel) -> bool:
         and (model.actuator_dyntype == int(mujoco.mjtDyn.mjDYN_NONE)).all()
         and (model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED)).all()
         and (model.actuator_biastype == int(mujoco.mjtBias.mjBIAS_NONE)).all()
-        and (model.jnt_type[joints] >= int(mujoco.mjtJoint.mjJNT_SLIDE)).all()
+        and np.isin(joints, scalar_joints(model, None)).all()
         and len(set(joints)) == model.nu
     )

@@ -38,9 +38,7 @@ class CandidateRecorder:
         trial, choice = episode.safety._last
         inputs, kinds = choice.u[None], ["chosen"]
         if choice.search is not None:
-            tried, slacks = (
-                np.concatenate(each) for each in (choice.search.tried, choice.search.slacks)
-            )
+            tried, slacks = choice.search.history()
             shown = _spread(len(tried), min(len(tried), _MOST_CANDIDATES))
             inputs = np.concatenate([inputs, tried[shown]])
             kinds += ["admissible" if slack.min() >= 0 else "rejected" for slack in slacks[shown]]

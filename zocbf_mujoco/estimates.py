@@ -42,7 +42,7 @@ def estimate_margin(
     `plant` is the `MjModel`, `System` or `DiscreteSystem` to take for the truth. `region` is
     (low, high) of the state: qpos then qvel, or the system's state vector.
     """
-    bare = {"method": "rollout", "backup": None, "selector": None, "ensemble": None}
+    bare = {"method": "rollout", "backup": None, "selector": None}
     if safety._settings.ensemble is not None:
         raise InputError("estimate the margin with a filter that has no ensemble.")
     ours, theirs = (
@@ -67,7 +67,7 @@ def estimate_delta(
     parts = safety._parts
     if isinstance(parts.model, DiscreteSystem):
         raise InputError("a DiscreteSystem has no ẋ, so Lemma 1 does not apply to it.")
-    dynamics, steepest, fastest = parts.dynamics(), np.zeros(len(safety.constraints)), 0.0
+    dynamics, steepest, fastest = parts.dynamics, np.zeros(len(safety.constraints)), 0.0
     # A MuJoCo state begins with the time, which is no part of the paper's x.
     x = slice(isinstance(parts.model, mujoco.MjModel), len(dynamics.moving))
     for vector, previous, u in _draws(safety, region, samples, seed):

@@ -8,7 +8,6 @@ import numpy as np
 
 from zocbf_mujoco.approximate_trials import ExpandedTrial, HighOrderTrial
 from zocbf_mujoco.barrier_set import BarrierSet
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.predictors import stepping
@@ -57,9 +56,11 @@ def require_order(
     nudged = usual.copy()
     nudged[dynamics.moving] += 0.01 * np.random.default_rng(0).normal(size=len(dynamics.moving))
 
-    def moved(order: int, states: tuple[Array, ...] = (usual, nudged)) -> set[str]:
+    def moved(order: int) -> set[str]:
         predictor = predictor_for(METHODS[f"rk{order}"], dynamics, inputs, period, 1)
-        return {name for x in states for name in moved_barriers(predictor, barriers, inputs, x)}
+        return {
+            name for x in (usual, nudged) for name in moved_barriers(predictor, barriers, inputs, x)
+        }
 
     unmoved = barriers.functions.keys() - moved(order)
     needed = {name: n for n in range(4, order, -1) for name in unmoved & moved(n)}

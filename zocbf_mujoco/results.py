@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Collection
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,12 @@ def require_writable(folder: Path, *, force: bool) -> None:
         raise InputError(f"{existing} is a file. Give --out a folder.")
     if existing == folder and any(folder.iterdir()) and not force:
         raise InputError(f"{folder} is not empty. Give another --out, or --force to overwrite.")
+
+
+def side_by_side(columns: Collection[dict[str, str]]) -> list[list[str]]:
+    """A row for each name in any column: the name, then each column's entry or a blank."""
+    names = dict.fromkeys(name for column in columns for name in column)
+    return [[name, *(column.get(name, "") for column in columns)] for name in names]
 
 
 def versions() -> dict[str, str]:

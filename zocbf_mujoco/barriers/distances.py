@@ -93,11 +93,10 @@ def _gaps(
         return "zocbf distance {} {} {cutoff:g}".format(*pair, cutoff=cutoff)
 
     def bind(model: mujoco.MjModel) -> Barrier:
-        pairs, sensors = _measurable(model, pairs_of(model)), set(names_of(model, "sensor"))
-        measure = _one_by_one(model, pairs, cutoff)
-        if all(sensor(pair) in sensors for pair in pairs):
-            columns = [model.sensor(sensor(pair)).adr[0] for pair in pairs]
-            measure = lambda x: x.sensordata.take(columns, axis=1)  # noqa: E731
+        pairs = _measurable(model, pairs_of(model))
+        measure = _from_sensors(model, [sensor(pair) for pair in pairs]) or _one_by_one(
+            model, pairs, cutoff
+        )
         return lambda x, u: (
             measure(x) - (distance + speed * x.elapsed[:, None] if speed else distance)
         )
@@ -134,6 +133,14 @@ def _measurable(model: mujoco.MjModel, pairs: Pairs) -> Pairs:
                 "two planes are not supported. Use height or contact_force."
             )
     return pairs
+
+
+def _from_sensors(model: mujoco.MjModel, names: list[str]) -> Callable[[States], Array] | None:
+    """None unless the model has them all."""
+    if not set(names) <= set(names_of(model, "sensor")):
+        return None
+    columns = [model.sensor(name).adr[0] for name in names]
+    return lambda x: x.sensordata.take(columns, axis=1)
 
 
 def _one_by_one(model: mujoco.MjModel, pairs: Pairs, cutoff: float) -> Callable[[States], Array]:

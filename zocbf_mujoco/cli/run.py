@@ -75,10 +75,8 @@ def _plot(folder: Path, episode: Episode, unfiltered: Episode | None) -> None:
 
 
 def _report(episodes: list[Episode]) -> None:
-    columns = [_column(episode.summary()) for episode in episodes]
-    names = dict.fromkeys(name for column in columns for name in column)
+    rows = results.side_by_side([_column(episode.summary()) for episode in episodes])
     header = ["unfiltered" if episode.safety is None else "filtered" for episode in episodes]
-    rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
     console.table([episodes[0].world.scenario.name, *header], rows)
 
 

@@ -44,6 +44,7 @@ class Dynamics(Protocol):
 class Equations:
     def __init__(self, system: System | DiscreteSystem, controls: Controls) -> None:
         self.source: StateSource = self
+        self.is_discrete = isinstance(system, DiscreteSystem)
         self.substeps = system.substeps if isinstance(system, System) else 1
         self.moving = np.arange(system.states)
         self._system: Any = system

@@ -40,10 +40,14 @@ def substeps(model: mujoco.MjModel, period: float) -> int:
     return steps
 
 
-def control_limits(model: mujoco.MjModel) -> tuple[Array, Array]:
-    """The model's `ctrlrange`, if every actuator has one."""
+def require_actuator(model: mujoco.MjModel) -> None:
     if not model.nu:
         raise InputError("the model has no actuator, so there is no input to filter. Add one.")
+
+
+def control_limits(model: mujoco.MjModel) -> tuple[Array, Array]:
+    """The model's `ctrlrange`, if every actuator has one."""
+    require_actuator(model)
     unlimited = np.flatnonzero(model.actuator_ctrllimited == 0)
     if unlimited.size:
         starts = model.actuator_ctrladr  # type: ignore[attr-defined, unused-ignore]

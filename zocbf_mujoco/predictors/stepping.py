@@ -9,7 +9,7 @@ import numpy as np
 from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
-from zocbf_mujoco.predictors.dynamics import Dynamics, ModelRaised
+from zocbf_mujoco.predictors.dynamics import Dynamics, Equations, ModelRaised
 
 Rate = Callable[[Array, Array], Array]
 Advance = Callable[[Array, Array], Array]
@@ -30,13 +30,15 @@ def runge_kutta(rate: Rate, x: Array, u: Array, step: Any, order: int) -> Array:
     return after
 
 
-def in_substeps(rate: Rate, period: float, substeps: int) -> Advance:
-    """RK4, one substep after another."""
+def in_substeps(equations: Equations, period: float, substeps: int) -> Advance:
+    """RK4, one substep after another; or a discrete system's own step."""
+    if equations.is_discrete:
+        return lambda x, u: equations.step(x, u)[:, None]
 
     def advance(x: Array, u: Array) -> Array:
         path = np.empty((len(x), substeps, x.shape[1]))
         for step in range(substeps):
-            path[:, step] = x = runge_kutta(rate, x, u, period / substeps, 4)
+            path[:, step] = x = runge_kutta(equations.rate, x, u, period / substeps, 4)
         return path
 
     return advance

@@ -30,13 +30,10 @@ class EquationsPlant:
         start: Array,
     ) -> None:
         self.model, self.controls = system, controls
-        self._equations = equations = Equations(system, Controls(None, 0, None))
+        equations = Equations(system, Controls(None, 0, None))
         self._period, self._periods, self._state = settings.filter.period, 0, start
-        self.substeps = equations.substeps
-        self._advance: stepping.Advance = lambda x, u: equations.step(x, u)[:, None]
-        if isinstance(system, System):
-            self.substeps *= _REFINEMENT
-            self._advance = stepping.in_substeps(equations.rate, self._period, self.substeps)
+        self.substeps = 1 if equations.is_discrete else equations.substeps * _REFINEMENT
+        self._advance = stepping.in_substeps(equations, self._period, self.substeps)
         self._random = np.random.default_rng(settings.seed)
         noise = settings.plant.noise.state
         self._noise = checks.vector("plant.noise.state", noise, len(start), broadcast=True)

@@ -3,14 +3,14 @@
 import mujoco
 import numpy as np
 
+from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.braking import are_joint_motors
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.predictors.model_checks import require_actuator
 from zocbf_mujoco.scenario.keys import toml_value
 from zocbf_mujoco.scenario.schema import FORMAT_VERSION
 
 _PERIOD = 0.02
-_SCALAR = int(mujoco.mjtJoint.mjJNT_SLIDE)
 
 _HEAD = """\
 # Run it with `zocbf run FILE`, and over many episodes with `zocbf verify FILE`.
@@ -68,8 +68,7 @@ rest_speed = 0.1
 
 
 def starter_scenario(model: mujoco.MjModel, path: str) -> str:
-    if not model.nu:
-        raise InputError("the model has no actuator, so there is no input to filter. Add one.")
+    require_actuator(model)
     period = float(f"{max(1, round(_PERIOD / model.opt.timestep)) * model.opt.timestep:.12g}")
     key = next((model.key(i) for i in range(model.nkey) if model.key(i).name), None)
     low, high = _limits(model)
@@ -97,7 +96,7 @@ def starter_scenario(model: mujoco.MjModel, path: str) -> str:
 def _driven_joint(model: mujoco.MjModel, actuator: int) -> int | None:
     joint = int(model.actuator_trnid[actuator, 0])
     on_joint = model.actuator_trntype[actuator] == int(mujoco.mjtTrn.mjTRN_JOINT)
-    return joint if on_joint and model.jnt_type[joint] >= _SCALAR else None
+    return joint if on_joint and joint in scalar_joints(model, None) else None
 
 
 def _barriers(model: mujoco.MjModel, qpos: Array, most_input: float) -> str:

@@ -76,8 +76,8 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
 
 def _by_convexity(search: Search, fits: list[LinearFit]) -> Outcome:
     """A set that looks convex hides no closer input, however bent it is."""
-    tried = np.concatenate(search.tried), np.concatenate(search.slacks)
-    convex = np.isfinite(tried[1]).all() and all(fit.lies_above(*tried) for fit in fits)
+    tried, slacks = search.history()
+    convex = np.isfinite(slacks).all() and all(fit.lies_above(tried, slacks) for fit in fits)
     return Outcome.SMOOTH if convex else Outcome.ROUGH
 
 

@@ -83,11 +83,15 @@ class Search:
                 nearest = nearest if admissible[nearest] else admissible.argmax()
                 self.best, self.best_distance = (u[nearest], slack[nearest]), distance[nearest]
 
+    def history(self) -> tuple[Array, Array]:
+        """Every input that was tried, and its slacks."""
+        return np.concatenate(self.tried), np.concatenate(self.slacks)
+
     def leader(self) -> tuple[Array, Array]:
         """The closest admissible input, or failing that the least violating, with its slacks."""
         if self.best is not None:
             return self.best
-        tried, slack = np.concatenate(self.tried), np.concatenate(self.slacks)
+        tried, slack = self.history()
         score = violation(slack, self.urgency)
         if np.isinf(score).all():
             return self.inputs.snap(self.previous, self.low, self.high), slack[0]

@@ -4,6 +4,7 @@ import math
 import shlex
 from typing import Any
 
+from zocbf_mujoco.results import side_by_side
 from zocbf_mujoco.scenario.keys import toml_value
 from zocbf_mujoco.scenario.source import Scenario
 
@@ -44,9 +45,7 @@ def comparison(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     columns = {"filtered" if summary["filtered"] else "unfiltered": _column(summary)}
     if summary["unfiltered"]:
         columns["unfiltered"] = _column(summary["unfiltered"])
-    names = dict.fromkeys(name for column in columns.values() for name in column)
-    rows = [[name, *(column.get(name, "") for column in columns.values())] for name in names]
-    return [summary["scenario"], *columns], rows
+    return [summary["scenario"], *columns], side_by_side(columns.values())
 
 
 def _column(arm: dict[str, Any]) -> dict[str, str]:

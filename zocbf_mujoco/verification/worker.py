@@ -66,7 +66,7 @@ def main(folder: Path) -> None:
     opening = json.loads(lines.get())
     home = opening["home"] and Path(opening["home"])
     scenario = bundle.unpack(base64.b64decode(opening["bundle"]), folder, home)
-    reply: dict[str, Any] = {"versions": results.versions()}
+    reply: dict[str, Any] = {"ready": True}
     while True:
         sink.write(files.to_json(reply, indent=None).encode())
         sink.flush()
