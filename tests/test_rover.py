@@ -84,3 +84,11 @@ def test_waypoints_over_the_users_height_map(zocbf_cli):
     route = "route={use='waypoints', points=[[-4, -4], [3, -4], [3, 2]], speed=1.5}"
     assert zocbf_cli("run", "rover", "--set", terrain, "--set", route, "--out", "o")[0] == 0
     assert read_json("o/summary.json")["final_state"][:2] == pytest.approx([3, 2], abs=0.5)
+
+
+def test_the_users_settled_counts_beside_the_rovers_own():
+    Path("mine.py").write_text("def never(x, u):\n    return -1 + 0 * u[:, 0]\n")
+    mine = {"filter.backup.settled": f"{Path('mine.py').resolve()}:never"}
+    for change, infeasible in (({}, 0), (mine, 2)):
+        episode = run_episode(load_scenario("rover", {"duration": 0.1} | change))
+        assert episode.summary()["statuses"]["infeasible"] == infeasible

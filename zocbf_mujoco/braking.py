@@ -1,7 +1,6 @@
 """Ready backups that bring a robot to rest."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -37,7 +36,7 @@ def brake_velocity(
     return Backup(
         lambda x, u: np.zeros(u.shape),
         horizon,
-        _both(at_rest, settled),
+        both(at_rest, settled),
         max_checks=max_checks,
         coast=coast,
     )
@@ -67,10 +66,11 @@ def brake_force(
 
     # What is left of the speed carries it on for one time constant. Allow for two.
     coast = 2 * time_constant
-    return Backup(policy, horizon, _both(at_rest, settled), max_checks=max_checks, coast=coast)
+    return Backup(policy, horizon, both(at_rest, settled), max_checks=max_checks, coast=coast)
 
 
-def _both(at_rest: Callable[[States, Array], Any], settled: Barrier | None) -> Barrier:
+def both(at_rest: Barrier, settled: Barrier | None) -> Barrier:
+    """A `settled` that asks for all that these two do."""
     if settled is None:
         return at_rest
     return lambda x, u: np.column_stack([at_rest(x, u), settled(x, u)])

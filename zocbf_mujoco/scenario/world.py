@@ -1,10 +1,12 @@
 """Builds what one episode needs from a scenario: model, plant, controller, barriers, filter."""
 
+import dataclasses
 from typing import Any
 
 import mujoco
 
 from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.braking import both
 from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find, names_of
@@ -96,10 +98,10 @@ class World:
         if table is None or not table.enabled:
             return None
         settled = self._builder.function(table.settled)
-        shared = {"horizon": table.horizon, "settled": settled, "max_checks": table.max_checks}
+        shared = {"horizon": table.horizon, "settled": None, "max_checks": table.max_checks}
         built = self._builder.build("backup", "filter.backup", table, **shared)
         if isinstance(built, Backup):
-            return built
+            return dataclasses.replace(built, settled=both(built.settled, settled))
         if settled is None:
             raise InputError('[filter.backup]: your own policy needs settled = "file.py:function".')
         return Backup(built, table.horizon, settled, max_checks=table.max_checks)
