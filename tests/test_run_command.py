@@ -194,3 +194,11 @@ def test_format_1_still_opens(zocbf_cli):
     stored, fresh = zocbf.load_recording(FIXTURES / "format-1/run"), zocbf.load_recording("o")
     assert stored.qpos == pytest.approx(fresh.qpos, abs=1e-3)
     assert stored.model.nq == 1
+
+
+def test_force_leaves_nothing_of_the_earlier_run_and_keeps_other_files(zocbf_cli, mine):
+    assert zocbf_cli("run", mine, "--out", "o")[0] == 0
+    Path("o/notes.txt").write_text("mine")
+    assert zocbf_cli("run", mine, "--out", "o", "--force", "--no-filter")[0] == 1
+    assert not Path("o/unfiltered").exists()
+    assert Path("o/notes.txt").read_text() == "mine"

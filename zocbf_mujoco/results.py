@@ -1,5 +1,6 @@
 """The files of a run's folder."""
 
+import contextlib
 import csv
 import io
 from collections.abc import Collection
@@ -14,6 +15,8 @@ from zocbf_mujoco.episode import STATUSES, Episode
 from zocbf_mujoco.errors import InputError
 
 RUNS = Path("runs")
+TWIN = "unfiltered"
+PLOT = "plot.png"
 _RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened"
 
 
@@ -75,12 +78,22 @@ def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> byte
 
 
 def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = None) -> None:
-    """Trace, recording and summary. The summary goes last, so it marks a complete folder."""
+    """Trace, recording and summary. The summary goes last, so it vouches for the other two."""
     trace, recorded = _trace_csv(episode), recording_of(episode, extras)
-    (folder / "summary.json").unlink(missing_ok=True)
+    _remove_run(folder)
     files.write_atomically(folder / "trace.csv", trace)
     files.write_atomically(folder / recording.FILE_NAME, recorded)
     files.write_atomically(folder / "summary.json", files.to_json(episode.summary()))
+
+
+def _remove_run(folder: Path) -> None:
+    """An earlier run's plot or twin would pass for the new one's."""
+    for place in (folder, folder / TWIN):
+        for name in ("summary.json", PLOT, "trace.csv", recording.FILE_NAME):
+            if (place / name).is_file():
+                (place / name).unlink()
+    with contextlib.suppress(OSError):
+        (folder / TWIN).rmdir()
 
 
 def _trace_csv(episode: Episode) -> str:

@@ -27,7 +27,7 @@ def execute(options: argparse.Namespace) -> bool:
     unfiltered = None
     if not options.no_filter and not options.keyboard:
         unfiltered = run_with_progress(scenario, filtered=False)
-        results.write_run(folder / "unfiltered", unfiltered)
+        results.write_run(folder / results.TWIN, unfiltered)
     _plot(folder, episode, unfiltered)
     _report([episode] if unfiltered is None else [episode, unfiltered])
     print(f"Results are in {folder}")
@@ -71,7 +71,7 @@ def _plot(folder: Path, episode: Episode, unfiltered: Episode | None) -> None:
     # Late, so that bad input is refused without waiting for matplotlib.
     from zocbf_mujoco.plots import run, style
 
-    files.write_atomically(folder / "plot.png", style.png(run.run_figure(episode, unfiltered)))
+    files.write_atomically(folder / results.PLOT, style.png(run.run_figure(episode, unfiltered)))
 
 
 def _report(episodes: list[Episode]) -> None:
