@@ -7,6 +7,7 @@ from support import ROOT, read_json
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.episode import run_episode
+from zocbf_mujoco.plots.run import run_figure
 from zocbf_mujoco.rover.drive import Drive
 from zocbf_mujoco.scenario.source import load_scenario
 
@@ -92,3 +93,13 @@ def test_the_users_settled_counts_beside_the_rovers_own():
     for change, infeasible in (({}, 0), (mine, 2)):
         episode = run_episode(load_scenario("rover", {"duration": 0.1} | change))
         assert episode.summary()["statuses"]["infeasible"] == infeasible
+
+
+def test_the_plot_marks_a_rollover_where_it_happened():
+    marks = []
+    for stop in (True, False):
+        changes = {"outcomes.tipped.stop": stop, "duration": 15.0}
+        figure = run_figure(run_episode(load_scenario("rover", changes), filtered=False), None)
+        lines = figure.axes[0].get_lines()
+        marks += [(x.get_label(), *x.get_xydata()[0]) for x in lines if "rollover" in x.get_label()]
+    assert len(marks) == 2 and marks[0] == marks[1] and "15.0" not in marks[0][0]

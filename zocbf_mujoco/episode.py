@@ -37,6 +37,8 @@ class Episode:
     owners: tuple[str, ...] = ()
     """The barrier that each constraint belongs to."""
     outcome: dict[str, Any] = field(default_factory=dict)
+    reached_after: dict[str, int] = field(default_factory=dict)
+    """For each outcome that came true, the periods until it did."""
     diverged: str | None = None
     final: dict[str, Array] = field(default_factory=dict)
     _columns: dict[str, Any] = field(default_factory=dict)
@@ -183,7 +185,7 @@ def _check_outcomes(episode: Episode, *, at_end: bool) -> bool:
         if table.at_end == at_end and not episode.outcome[name]:
             data = world.plant.truth() if data is None else data
             if guarded(f"outcome {name!r}", _holds, world.outcomes[name], world.plant.model, data):
-                episode.outcome[name] = True
+                episode.outcome[name], episode.reached_after[name] = True, episode.steps
                 if table.time_key:
                     episode.outcome[table.time_key] = round(world.plant.time, 9)
                 stop |= table.stop

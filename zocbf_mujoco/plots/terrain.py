@@ -30,9 +30,10 @@ def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:
         path: Any = run.trace[run.state_names[0]][:, :2]
         line: dict[str, Any] = style.look(run) | {"linewidth": 2}
         axes.plot(*path.T, label=style.run_label(run), **line)
-        if run.outcome.get("tipped"):
-            label = f"{style.run_label(run)} rollover at {run.world.plant.time:.1f} s"
-            axes.plot(*path[-1], "X", color=colours.UNSAFE, markersize=12, mec="white", label=label)
+        if periods := run.reached_after.get("tipped"):
+            label = f"{style.run_label(run)} rollover at {periods * run.world.period:.1f} s"
+            place = path[periods - 1]
+            axes.plot(*place, "X", color=colours.UNSAFE, markersize=12, mec="white", label=label)
     axes.plot(*path[0], "ko", markersize=5, label="start")
     axes.set(xlabel="x (m)", ylabel="y (m)")
     style.legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, fontsize=9)
