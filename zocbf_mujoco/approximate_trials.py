@@ -20,6 +20,7 @@ class ExpandedTrial(Trial):
         if isinstance(predictor.advance, Linearized):
             predictor.advance.at(state, self.previous)
         self.expansion = Expansion(self.barriers, predictor.dynamics, state, self.previous, order)
+        self.convex = self.expansion.convex
         if np.isfinite(self.expansion.value).all():
             self._now = self.expansion.value[None].copy()
 

@@ -64,14 +64,15 @@ class Assembly:
         )
         self.substeps: int = self.dynamics.substeps
         self._method = self._checked_method(given)
-        self.predictor = self._predictor(bool(given.intersample) and given.method != "hocbf")
+        self._is_baseline = self._method is not None and self._method.is_baseline
+        self.predictor = self._predictor(bool(given.intersample) and not self._is_baseline)
         if self.lookahead * self.predictor.substeps > model_checks.MOST_SUBSTEPS:
             raise InputError(
                 f"lookahead {self.lookahead} makes a rollout longer than the limit of "
                 f"{model_checks.MOST_SUBSTEPS:,} physics steps. Lower it."
             )
         state = self.predictor.default_state()
-        self._probe(given.method, state)
+        self._probe(state)
         self.condition = self._condition(given)
         self.keeper = None if given.backup is None else self._keeper(given.backup, state)
         self.max_rollouts, self.plan_checks = self._budget(given)
@@ -98,7 +99,7 @@ class Assembly:
         if isinstance(self.model, DiscreteSystem):
             raise InputError(f"method {given.method} needs ẋ. A DiscreteSystem works with rollout.")
         method = methods.METHODS[given.method]
-        if method.trial is not Trial and (given.backup or self.lookahead > 1 or self._delay):
+        if not method.predicts_states and (given.backup or self.lookahead > 1 or self._delay):
             raise InputError(
                 f"method {given.method} describes one period only. Remove the backup, the "
                 "look-ahead and the delay, or use rollout or Runge-Kutta."
@@ -114,21 +115,21 @@ class Assembly:
             return methods.predictor_for(self._method, dynamics, self.inputs, self.period, substeps)
         return Stepper(dynamics, in_substeps(dynamics, self.period, self.substeps), self.substeps)
 
-    def _probe(self, method: str, state: Array) -> None:
+    def _probe(self, state: Array) -> None:
         if isinstance(self.predictor, Stepper):
             # Unguarded, so that a mistake in the user's equations is raised and not discarded.
             with np.errstate(all="ignore"):
                 self.predictor.advance(state[None], self.inputs.high[None])
         moved = moved_barriers(self.predictor, self.barriers, self.inputs, state)
-        if method.startswith("rk"):
+        if (method := self._method) and method.order and method.predicts_states:
             methods.require_order(
-                int(method[2]), self.dynamics, self.barriers, self.inputs, self.period
+                method.order, self.dynamics, self.barriers, self.inputs, self.period
             )
-        if method != "hocbf":
+        if not self._is_baseline:
             warn_of_unmoved(self.barriers, moved)
 
     def _condition(self, given: Settings) -> Condition:
-        if given.method == "hocbf":
+        if self._is_baseline:
             return Condition(self.barriers.owners, given.gamma, 0.0, 0.0, 0)
         # A solver needs smooth constraints, and the least of several is not.
         instants = 1 if self._method is None else self.predictor.substeps + 1

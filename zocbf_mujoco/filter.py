@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.approximate_trials import ExpandedTrial
 from zocbf_mujoco.assembly import Assembly
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barrier_set import Barriers
@@ -154,8 +153,8 @@ class SafetyFilter:
         status = _status(choice, certified, nominal)
         slack = np.minimum.reduce(choice.slack.reshape(-1, len(h)))
         self._log_infeasible(status, slack)
-        if isinstance(trial, ExpandedTrial):
-            self._log_convex(trial.expansion.convex)
+        if trial.convex is not None:
+            self._log_convex(trial.convex)
         self._last = trial, choice
         self._previous = u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
         ctrl = frozen(parts.controls(u[None])[0])

@@ -25,13 +25,20 @@ class Method(NamedTuple):
     """Of the Runge-Kutta step over the period; None for the linearized dynamics."""
     trial: Callable[..., Trial]
     selector: Callable[[], Selector]
+    is_baseline: bool = False
+    """Whether it asks another condition, with no δ, no margin and no check between samples."""
+
+    @property
+    def predicts_states(self) -> bool:
+        """Whether h itself is read at predicted states, so that periods can follow one another."""
+        return self.trial is Trial
 
 
 METHODS = {
     "linear": Method(None, functools.partial(ExpandedTrial, order=1), QpSelector),
     "quadratic": Method(None, functools.partial(ExpandedTrial, order=2), SlsqpSelector),
     **{f"rk{order}": Method(order, Trial, SlsqpSelector) for order in (1, 2, 3, 4)},
-    "hocbf": Method(1, HighOrderTrial, SlsqpSelector),
+    "hocbf": Method(1, HighOrderTrial, SlsqpSelector, is_baseline=True),
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from zocbf_mujoco.barrier_set import BarrierSet
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.condition import Condition
 from zocbf_mujoco.predictors.base import Predictor
 
@@ -20,6 +20,9 @@ class Trial:
 
     `starts` holds that state: one row, or one for each member of the ensemble.
     """
+
+    convex: Mask | None = None
+    """The constraints whose upward curvature was left out, if h was approximated."""
 
     def __init__(
         self,

@@ -46,7 +46,12 @@ def add_sensors(spec: mujoco.MjSpec, barriers: Barriers) -> mujoco.MjModel:
 
     The barriers give the same values without them.
     """
-    model, count = mjcf.compile_spec(spec, "the model"), len(spec.sensors)
+    return with_sensors(spec, mjcf.compile_spec(spec, "the model"), barriers)
+
+
+def with_sensors(spec: mujoco.MjSpec, model: mujoco.MjModel, barriers: Barriers) -> mujoco.MjModel:
+    """`add_sensors`, for a `spec` that is already compiled to `model`."""
+    count = len(spec.sensors)
     for name, barrier in BarrierSet(barriers).functions.items():
         if isinstance(barrier, ReadyBarrier) and barrier.add_sensors is not None:
             try:

@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks, mjcf
-from zocbf_mujoco.barriers import add_sensors
+from zocbf_mujoco.barriers.binding import with_sensors
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import find
@@ -51,9 +51,7 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
         offered |= {"drive": Drive(model), "pose": planar_pose}
         to_ctrl = to_ctrl or offered["drive"].to_ctrl
     barriers = _barriers(settings, builder)
-    if any(getattr(barrier, "add_sensors", None) for barrier in barriers.values()):
-        model = add_sensors(spec, barriers)
-    model = scaled(model, **settings.parameters.factors)
+    model = scaled(with_sensors(spec, model, barriers), **settings.parameters.factors)
     box = _box(model, settings, to_ctrl)
     plant = MujocoPlant(model, settings, to_ctrl, len(box[0]))
     if rover is not None and "terrain" in offered:
