@@ -38,6 +38,13 @@ PUSHER = """
     <velocimeter name="speed" site="imu"/><accelerometer name="shake" site="tip"/></sensor>
 </mujoco>"""
 
+FRAGILE = """
+<mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody><body>
+  <joint name="s" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
+  <actuator><motor joint="s" gear="2e10" ctrlrange="-1 1"/></actuator></mujoco>"""
+
+INTEGRATORS = ["Euler", "RK4", "implicit", "implicitfast", "discrete"]
+
 
 def from_xml(xml, **values):
     return mujoco.MjModel.from_xml_string(xml.format(**values))
@@ -66,6 +73,16 @@ def data_at(model, qpos=None, qvel=None):
 
 def wall(x, u):
     return 10.0 - x.qpos[:, 0]
+
+
+def nan_above_2(x, u):
+    return np.sqrt(2 - u[:, 0]) + 100
+
+
+def raises_above_2(x, u):
+    if (u[x.qpos[:, 0] > 0.9] > 2).any():
+        raise RuntimeError("out of range")
+    return 100 + u[:, 0]
 
 
 def closed_loop(model, data, nominal, periods, substeps, safety=None, watch=None):

@@ -6,10 +6,10 @@ import zipfile
 from support import ROOT
 
 LAYERS = [
-    "errors checks colours extras files quiet fields states barrier_set condition inputs decision "
-    "systems ensemble parameters mjcf tables barriers recording",
+    "errors checks reductions colours extras files quiet fields states barrier_set condition "
+    "inputs decision systems ensemble parameters mjcf tables barriers recording",
     "predictors",
-    "trial probe expansion approximate_trials selectors",
+    "trial shortcut probe expansion approximate_trials selectors",
     "choice backup braking methods settings assembly",
     "filter estimates gym",
     "rover scenario episode",

@@ -4,21 +4,26 @@ from pathlib import Path
 import mujoco
 import numpy as np
 import pytest
-from support import PUSHER, data_at, double_integrator, from_xml, wall
+from support import (
+    FRAGILE,
+    INTEGRATORS,
+    PUSHER,
+    data_at,
+    double_integrator,
+    from_xml,
+    nan_above_2,
+    raises_above_2,
+    wall,
+)
 
 import zocbf_mujoco as zocbf
 
-INTEGRATORS = ["Euler", "RK4", "implicit", "implicitfast", "discrete"]
 READS = {
     "state": lambda x: [x.qpos, x.qvel, x.act, x.ctrl],
     "positions": lambda x: [x.qpos, x.site("tip").xpos, x.body("post").xpos, x.body("box").xmat],
     "scalars": lambda x: [np.transpose([x.time, x.ncon])],
     "forces": lambda x: [x.qvel, x.sensordata, x.sensor("shake").data, x.qacc, x.geom(2).xpos],
 }
-FRAGILE = """
-<mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody><body>
-  <joint name="s" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
-  <actuator><motor joint="s" gear="2e10" ctrlrange="-1 1"/></actuator></mujoco>"""
 
 
 @pytest.mark.parametrize("reads", READS)
@@ -78,16 +83,6 @@ def test_a_diverging_rollout_is_not_safe_and_is_silent(period, capfd):
         plant.ctrl[:] = u
         mujoco.mj_step(model, plant, nstep=safety.substeps)
         assert plant.warning.number.any() == diverges
-
-
-def nan_above_2(x, u):
-    return np.sqrt(2 - u[:, 0]) + 100
-
-
-def raises_above_2(x, u):
-    if (u[x.qpos[:, 0] > 0.9] > 2).any():
-        raise RuntimeError("out of range")
-    return 100 + u[:, 0]
 
 
 @pytest.mark.parametrize("barrier", [nan_above_2, raises_above_2])

@@ -24,6 +24,7 @@ from zocbf_mujoco.selectors.adaptive import AdaptiveSelector
 from zocbf_mujoco.selectors.plain import PlainSelector
 from zocbf_mujoco.selectors.search import Selector
 from zocbf_mujoco.settings import Settings, input_limits, thread_count
+from zocbf_mujoco.shortcut import Shortcut
 from zocbf_mujoco.systems import DiscreteSystem
 from zocbf_mujoco.trial import Trial
 
@@ -75,6 +76,10 @@ class Assembly:
         self._probe(state)
         self.condition = self._condition(given)
         self.keeper = None if given.backup is None else self._keeper(given.backup, state)
+        self.shortcut = None
+        one_period = self.lookahead == 1 and not self._delay and self.keeper is None
+        if one_period and isinstance(self.predictor, Pool):
+            self.shortcut = Shortcut(self.predictor, self.barriers)
         self.max_rollouts, self.plan_checks = self._budget(given)
         self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
 

@@ -13,6 +13,8 @@ from zocbf_mujoco.errors import InputError, ZocbfError
 Barrier = Callable[[Any, Array], ArrayLike]
 Barriers = Barrier | Sequence[Barrier] | Mapping[str, Barrier]
 
+_FLOAT = np.dtype(np.float64)
+
 
 class BarrierRaised(InputError):
     """A user's function raised; the original exception is the cause."""
@@ -25,6 +27,7 @@ class BarrierSet:
         self.functions = _by_name(barriers)
         self.widths: dict[str, int] = {}
         self._role = role
+        self._only = next(iter(self.functions)) if len(self.functions) == 1 else None
 
     @property
     def owners(self) -> list[str]:
@@ -42,8 +45,9 @@ class BarrierSet:
 
     def __call__(self, x: Any, u: Array) -> Array:
         """Every constraint at every row, (n, k)."""
-        columns = [self._evaluate(name, x, u) for name in self.functions]
-        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+        if self._only is not None:
+            return self._evaluate(self._only, x, u)
+        return np.concatenate([self._evaluate(name, x, u) for name in self.functions], 1)
 
     def of_rollouts(self, x: Any, u: Array, rollouts: int) -> Array:
         """Every constraint as (rollouts, rows, k). A rollout on which a barrier raises is NaN."""
@@ -71,7 +75,7 @@ class BarrierSet:
                 "f(x, u), and every array has a leading batch axis: x.qpos[:, 0], not x.qpos[0]."
             ) from error
         shape = h.shape
-        if h.dtype != np.float64:
+        if h.dtype is not _FLOAT:
             if h.dtype.kind not in "fiu":
                 raise InputError(
                     f"{self._role} {name!r} returned {h.dtype} values. Return a number that is "

@@ -35,10 +35,11 @@ class CandidateRecorder:
             self._follow = episode.world.followed
             self._qpos = Fields(episode.world.model).columns["qpos"]
         assert episode.safety._last is not None
-        trial, choice = episode.safety._last
-        inputs, kinds = choice.u[None], ["chosen"]
-        if choice.search is not None:
-            tried, slacks = choice.search.history()
+        parts, (previous, search) = episode.safety._parts, episode.safety._last
+        trial = parts.trial(parts.predictor.load(episode.world.plant.last_measurement()), previous)
+        inputs, kinds = np.array([episode.safety._previous]), ["chosen"]
+        if search is not None:
+            tried, slacks = search.history()
             shown = _spread(len(tried), min(len(tried), _MOST_CANDIDATES))
             inputs = np.concatenate([inputs, tried[shown]])
             kinds += ["admissible" if slack.min() >= 0 else "rejected" for slack in slacks[shown]]
@@ -46,8 +47,7 @@ class CandidateRecorder:
         for u, kind in zip(inputs, kinds, strict=True):
             x = trial.predictor.predict(trial.starts, np.tile(u, (members, 1, 1))).x
             self._add(period, kind, x.qpos[: len(x) // members])
-        keeper = episode.safety._parts.keeper
-        for kind, states in [] if keeper is None else keeper.rolled_out():
+        for kind, states in [] if parts.keeper is None else parts.keeper.rolled_out():
             self._add(period, kind, np.concatenate([trial.starts[:1], states])[:, self._qpos])
 
     def arrays(self, last: int | None = None) -> dict[str, Any]:

@@ -34,7 +34,7 @@ def count(name: str, value: Any, least: int, most: int) -> int:
 def floats(name: str, value: Any) -> Array:
     """A fresh float array with the numbers in `value`."""
     try:
-        return np.array(value, dtype=np.float64)
+        return np.array(value, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, got {value!r}.") from None
 
@@ -64,5 +64,5 @@ def function(name: str, value: Any, signature: str) -> None:
 
 def frozen(array: Array) -> Array:
     """`array`, made read-only."""
-    array.setflags(write=False)
+    array.setflags(False)  # type: ignore[call-arg, unused-ignore]  # By keyword it is slower.
     return array

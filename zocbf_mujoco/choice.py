@@ -4,10 +4,9 @@ import contextlib
 import functools
 from typing import NamedTuple
 
-import numpy as np
-
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.selectors.search import Exhausted, Search, Selector
 from zocbf_mujoco.trial import Trial
 
@@ -30,22 +29,26 @@ def choose(
     lookahead: int,
     budget: int,
     until: float | None,
+    known: Array | None = None,
 ) -> Choice:
-    """Try the nominal input, then search; with fewer periods of look-ahead if need be."""
+    """Try the nominal input, then search; with fewer periods of look-ahead if need be.
+
+    `known` is the first rollout, if a shortcut has made it.
+    """
     box = inputs.box(trial.previous)
     first = inputs.snap(nominal, *box)[None]
     used, periods = 0, lookahead if budget > 1 else 1
     while True:
-        slack = trial.slacks(first, periods)
+        slack = trial.slacks(first, periods) if known is None else trial.slacks_along(known, first)
         used += 1
-        if np.minimum.reduce(slack, None) >= 0:
+        if least(slack) >= 0:
             return Choice(first[0], slack[0], True, used)
         share = budget - used if periods == 1 else (budget - used) // 2
         evaluate = functools.partial(trial.slacks, periods=periods, until=until)
         urgency = trial.urgency(periods)
         search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share)
         search.note(first, slack)
-        if np.isfinite(trial.now).all():
+        if all_finite(trial.now):
             with contextlib.suppress(Exhausted):
                 selector.select(search)
         used += share - search.left

@@ -3,6 +3,7 @@
 h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError, unknown_name
+from zocbf_mujoco.reductions import least
 
 Rate = float | Callable[[Any], Any]
 Gamma = Rate | Mapping[str, Rate]
@@ -19,6 +21,8 @@ Delta = float | Mapping[str, float]
 Margin = float | Mapping[str, float] | Callable[[Array], ArrayLike]
 
 _GAMMA_PROBES = np.concatenate([-np.logspace(2, -4, 25), [0.0], np.logspace(-4, 2, 25)])
+_MOST_LISTED = 512
+"""Up to this many values, Python's lists are quicker than arrays."""
 
 
 class Condition:
@@ -35,10 +39,9 @@ class Condition:
             for name, rate in rates.items()
             if callable(rate)
         ]
-        self._kept = np.array(
-            [1.0 if callable(rates[name]) else 1.0 - _checked_rate(rates[name]) for name in owners]
-        )
-        self._delta = _allowances("delta", delta, owners)
+        kept = [1.0 if callable(rates[n]) else 1.0 - _checked_rate(rates[n]) for n in owners]
+        # As rows, because NumPy is quickest when shapes match.
+        self._kept, self._delta = np.array([kept]), _allowances("delta", delta, owners)[None]
         self._margin: Array | Callable[[Array], ArrayLike] | None = None
         if callable(margin):
             self._margin = margin
@@ -47,12 +50,12 @@ class Condition:
 
     def required(self, h: Array) -> Array:
         """The least value that each constraint may have one period after it is `h`, (..., k)."""
-        least: Array = h * self._kept + self._delta
+        lowest: Array = h * self._kept + self._delta
         for columns, curve in self._curves:
             now = h[..., columns]
             # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
-            least[..., columns] -= np.clip(curve(now), np.minimum(now, 0), np.maximum(now, 0))
-        return least
+            lowest[..., columns] -= np.clip(curve(now), np.minimum(now, 0), np.maximum(now, 0))
+        return lowest
 
     def slacks(self, now: Array, h: Array, u: Array) -> Array:
         """The slacks of n rollouts, as (n, checks, k).
@@ -66,34 +69,42 @@ class Condition:
         slack[:, 0] = h[:, 0, -1] - self.required(now)
         if periods > 1:
             slack[:, 1:periods] = h[:, 1:, -1] - self.required(h[:, :-1, -1])
-        margin = self._margins(u)
-        if margin is not None:
-            slack[:, :periods] -= margin[:, None]
+        if self._margin is not None:
+            slack[:, :periods] -= self._margins(u)[:, None]
+            h = self._allowed(h[:, :1], u[:, None], from_present=True)
         if self.between:
-            within, rest = h[:, 0], slack[:, periods:]
-            if margin is not None:
-                within = self._allowed(h[:, :1], u[:, None], from_present=True)[:, 0]
-            if self.between == 1:
-                np.minimum.reduce(within, axis=1, keepdims=True, out=rest)
-            else:
-                rest[:] = within
+            slack[:, periods:] = h[:, 0] if self.between > 1 else np.minimum.reduce(h[:, :1], 2)
             # A constraint that is already violated answers to the inequality alone.
-            if not np.minimum.reduce(now, None) >= 0:
-                np.copyto(rest, slack[:, :1], where=~(now[:, None] >= 0))
+            if not least(now) >= 0:
+                np.copyto(slack[:, periods:], slack[:, :1], where=~(now[:, None] >= 0))
         return slack
 
-    def least(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
+    def tightest(self, h: Array) -> list[float] | None:
+        """The least of each constraint's `slacks` for one rollout, if it plainly meets them all.
+
+        `h` is h(x, u⁻) and then each instant of one period, (rows, k). None decides nothing.
+        """
+        if self._margin is not None or h.size > _MOST_LISTED:
+            return None
+        tightest = []
+        for values, floor in zip(h.T.tolist(), self.required(h[:1]).tolist()[0], strict=True):
+            slack = values[-1] - floor
+            if self.between:
+                slack = min(slack, min(values[1:]))
+            if not (slack >= 0 and values[0] >= 0 and math.isfinite(sum(values))):
+                return None
+            tightest.append(slack)
+        return tightest
+
+    def lows(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         """The least h within each period, less the margin for its input, (n, periods, k)."""
-        least: Array = np.minimum.reduce(
-            self._allowed(h, inputs, from_present=from_present), axis=2
-        )
-        return least
+        lows: Array = np.minimum.reduce(self._allowed(h, inputs, from_present=from_present), 2)
+        return lows
 
     def _allowed(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         if self._margin is None:
             return h
         margin = self._margins(inputs.reshape(-1, inputs.shape[2]))
-        assert margin is not None
         if len(margin) > 1:
             margin = margin.reshape(*inputs.shape[:2], 1, -1)
         allowed: Array = h - margin
@@ -102,13 +113,12 @@ class Condition:
             allowed[:, 0, 0] = h[:, 0, 0]
         return allowed
 
-    def _margins(self, u: Array) -> Array | None:
-        if self._margin is None:
-            return None
+    def _margins(self, u: Array) -> Array:
+        assert self._margin is not None
         if not callable(self._margin):
             return self._margin[None]
         margin = checks.floats("margin(u)", self._margin(u))
-        if margin.shape not in ((), (len(u),), (len(u), len(self._kept))) or (margin < 0).any():
+        if margin.shape not in ((), (len(u),), (len(u), self._kept.size)) or (margin < 0).any():
             raise InputError(
                 f"margin(u) gets a batch of inputs, here {u.shape}, and must return a number >= 0 "
                 f"for each, or one for each constraint of each. It returned {margin!r}."

@@ -162,7 +162,7 @@ class _Loop:
         row["intervened"] = u.tolist() != limited.tolist()
         applied = self._previous if world.settings.plant.delay else u
         self._previous = u
-        row.update(u=applied, ctrl=plant.controls(applied[None])[0])
+        row.update(u=applied, ctrl=plant.controls.of(applied))
         try:
             x = plant.advance(row["ctrl"])
         except Diverged as error:

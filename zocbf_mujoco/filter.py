@@ -18,6 +18,7 @@ from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
 from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.inputs import Limits, ToCtrl
+from zocbf_mujoco.selectors.search import Search
 from zocbf_mujoco.settings import Settings
 from zocbf_mujoco.trial import Trial
 
@@ -94,7 +95,8 @@ class SafetyFilter:
         self._settings = Settings(**{k: v for k, v in locals().items() if k != "self"})
         self._parts = Assembly(self._settings)
         self._known_convex: set[str] = set()
-        self._last: tuple[Trial, Choice] | None = None
+        self._last: tuple[Array, Search | None] | None = None
+        """The last decision's u⁻ and candidates, for playback."""
         self.reset()
 
     @property
@@ -130,23 +132,35 @@ class SafetyFilter:
         """
         self._parts = Assembly(self._settings)
 
+    # A discarded candidate may take a barrier out of its domain.
+    @np.errstate(all="ignore")
     def filter(self, data: Any, u_nominal: ArrayLike) -> Decision:
         """Decide this period's input. `data`, an MjData or a system's state, is only read."""
         started = time.perf_counter()
         if self._parts.predictor.is_stale():
             self.reload_model()
         parts = self._parts
-        nominal = checks.vector("the nominal input", u_nominal, parts.inputs.size)
-        nominal = parts.inputs.cast(nominal)
+        inputs = parts.inputs
+        nominal = inputs.cast(checks.vector("the nominal input", u_nominal, inputs.size))
+        previous, shortcut = self._previous, parts.shortcut
+        if shortcut is None or previous is None or not inputs.allows(nominal, previous):
+            return self._search(data, nominal, None, started)
+        h = shortcut.rollout(data, previous, nominal)
+        if h is None or (slack := parts.condition.tightest(h)) is None:
+            return self._search(data, nominal, h, started)
+        self._last, self._was_infeasible = (previous, None), False
+        return self._decision(nominal, Status.NOMINAL, h[0].copy(), np.array(slack), 1, started)
+
+    def _search(self, data: Any, nominal: Array, known: Array | None, started: float) -> Decision:
+        """Decide in full. `known` is the nominal input's rollout, if it was made."""
+        parts = self._parts
         state = parts.predictor.load(data)
         previous = self._previous
         if previous is None:
             parts.predictor.require_finite(state)
             previous = parts.controls.initial_input(data)
-        # A discarded candidate may take a barrier out of its domain.
-        with np.errstate(all="ignore"):
-            trial = parts.trial(state, previous)
-            choice, certified = self._choose(trial, nominal, started)
+        trial = parts.trial(state, previous)
+        choice, certified = self._choose(trial, nominal, known, started)
         if not certified:
             parts.predictor.require_finite(state)
         h = trial.now[0] if len(trial.now) == 1 else trial.now.min(axis=0)
@@ -155,13 +169,21 @@ class SafetyFilter:
         self._log_infeasible(status, slack)
         if trial.convex is not None:
             self._log_convex(trial.convex)
-        self._last = trial, choice
-        self._previous = u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
-        ctrl = frozen(parts.controls(u[None])[0])
-        seconds = time.perf_counter() - started
-        return Decision(u, ctrl, status, frozen(h), frozen(slack), choice.rollouts, seconds)
+        self._last = previous, choice.search
+        u = nominal if status is Status.NOMINAL else choice.u.copy()
+        return self._decision(u, status, h, slack, choice.rollouts, started)
 
-    def _choose(self, trial: Trial, nominal: Array, started: float) -> tuple[Choice, bool]:
+    def _decision(
+        self, u: Array, status: Status, h: Array, slack: Array, rollouts: int, started: float
+    ) -> Decision:
+        self._previous = frozen(u)
+        ctrl = frozen(self._parts.controls.of(u))
+        seconds = time.perf_counter() - started
+        return Decision(u, ctrl, status, frozen(h), frozen(slack), rollouts, seconds)
+
+    def _choose(
+        self, trial: Trial, nominal: Array, known: Array | None, started: float
+    ) -> tuple[Choice, bool]:
         parts = self._parts
         until = half_time = None
         if parts.deadline is not None:
@@ -175,6 +197,7 @@ class SafetyFilter:
             parts.lookahead,
             parts.max_rollouts - parts.plan_checks,
             until if parts.keeper is None else half_time,
+            known,
         )
         if parts.keeper is None:
             return wish, wish.admissible

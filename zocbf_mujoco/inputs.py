@@ -1,6 +1,7 @@
 """The set of inputs that the filter may return, and the distance between two of them."""
 
 from collections.abc import Callable
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,12 @@ class InputSet:
         low = np.minimum(np.maximum(previous - self._step, self.low), self.high)
         high = np.maximum(np.minimum(previous + self._step, self.high), self.low)
         return self._inward(low, high)
+
+    def allows(self, u: Array, previous: Array) -> bool:
+        """Whether `u` may follow `previous`."""
+        low, high = self.box(previous)
+        values = u.tolist()
+        return all(map(le, low.tolist(), values)) and all(map(le, values, high.tolist()))
 
     def snap(self, u: Array, low: Array, high: Array) -> Array:
         """The inputs nearest to `u` that lie in the box and survive the cast to `dtype`."""
@@ -119,6 +126,10 @@ class Controls:
                 f"{(len(u), self._controls)}, but returned {ctrl.shape}."
             )
         return ctrl
+
+    def of(self, u: Array) -> Array:
+        """The controls for one input."""
+        return u if self._to_ctrl is None else self(u[None])[0]
 
     def initial_input(self, data: Any) -> Array:
         """u⁻ before the first output: `data.ctrl` where that is an input, else zeros."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import mujoco
 
+from zocbf_mujoco.checks import frozen
 from zocbf_mujoco.fields import Fields
 
 
@@ -16,7 +17,18 @@ class States:
     `x.elapsed` is how many seconds each row lies after the present, and `x.model` is the model.
     """
 
-    def __init__(self, fields: Fields, size: int, fetch: Callable[[str], Any]) -> None:
+    __slots__ = ("__dict__", "__weakref__", "_fetch", "_fields", "_size")
+
+    def __init__(
+        self,
+        fields: Fields,
+        size: int,
+        fetch: Callable[[str], Any],
+        known: dict[str, Any] | None = None,
+    ) -> None:
+        """`fetch` gives a field when it is first read, unless it is among the `known`."""
+        if known is not None:
+            self.__dict__ = known
         self._fields = fields
         self._size = size
         self._fetch = fetch
@@ -24,8 +36,7 @@ class States:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        values = self.__dict__[name] = self._fetch(name)
-        values.setflags(write=False)
+        values = self.__dict__[name] = frozen(self._fetch(name))
         return values
 
     def __len__(self) -> int:
@@ -79,5 +90,6 @@ class NamedView:
         self._key = key
 
     def __getattr__(self, attribute: str) -> Any:
-        field, index = self._states._fields.place(self._kind, self._key, attribute)
-        return getattr(self._states, field)[index]
+        states = self._states
+        field, index = states._fields.place(self._kind, self._key, attribute)
+        return getattr(states, field)[index]

@@ -1,6 +1,5 @@
 """One period's question: from this state, what are the slacks of these inputs?"""
 
-import math
 import time
 from typing import Any
 
@@ -10,6 +9,7 @@ from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.condition import Condition
 from zocbf_mujoco.predictors.base import Predictor
+from zocbf_mujoco.reductions import all_finite
 
 CROSSING_URGENCY = 100.0
 """When nothing is admissible, h < 0 counts this many times more than h falling too fast."""
@@ -85,14 +85,21 @@ class Trial:
         weights[:, periods:] = np.where(self.now >= 0, CROSSING_URGENCY, 1.0)[:, None]
         return weights.ravel()
 
+    def slacks_along(self, h: Array, u: Array) -> Array:
+        """`slacks` of one input, whose rollout is known: `h` as a `Shortcut` gives it."""
+        return self._judged(self._after_lead(h[None])[:, None], u)
+
     def _slacks(self, u: Array, periods: int) -> Array:
-        n, members = len(u), self.predictor.members
-        if members > 1:
-            u = u.repeat(members, axis=0)
-        h = self.predicted(u, periods)
+        if self.predictor.members > 1:
+            u = u.repeat(self.predictor.members, axis=0)
+        return self._judged(self.predicted(u, periods), u)
+
+    def _judged(self, h: Array, u: Array) -> Array:
+        members = self.predictor.members
+        n = len(u) // members
         now = self.now if members == 1 else np.tile(self.now, (n, 1))
         slack = self.condition.slacks(now, h, u).reshape(n, -1)
-        if not math.isfinite(np.add.reduce(h, None) + np.add.reduce(slack, None)):
+        if not (all_finite(h) and all_finite(slack)):
             sound = np.isfinite(h).reshape(n, -1).all(axis=1) & np.isfinite(slack).all(axis=1)
             slack[~sound] = -np.inf
         return slack
@@ -110,7 +117,11 @@ class Trial:
         if prediction.failed is not None:
             h = np.where(prediction.failed[:, None, None], np.nan, h)
         if lead:
-            now, h = h[:members, 0], h[:, 1:]
-            if math.isfinite(sum(now.ravel().tolist())):
-                self._now = now.copy()
+            h = self._after_lead(h)
         return h.reshape(len(u), periods, -1, h.shape[-1])
+
+    def _after_lead(self, h: Array) -> Array:
+        now = h[: self.predictor.members, 0]
+        if all_finite(now):
+            self._now = now.copy()
+        return h[:, 1:]

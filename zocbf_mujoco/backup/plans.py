@@ -103,7 +103,7 @@ class PlanChecker:
                 later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self._coast * (instants - 1))
                 crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2, keepdims=True)
                 rest = np.where(crossing, np.minimum(rest, -1e-300), rest)
-            lows = trial.condition.least(h, inputs, from_present=not done)
+            lows = trial.condition.lows(h, inputs, from_present=not done)
             lows[~np.isfinite(h.max(axis=2))] = -np.inf
             if prediction.failed is not None:
                 lows[prediction.failed] = -np.inf

@@ -35,8 +35,8 @@ class Clones:
         self._substeps = substeps
         self._members = members
         sleeps = model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SLEEP)
-        self._persistent = bool(sleeps or model.flex_ipc.any())  # type: ignore[attr-defined, unused-ignore]
-        if self._persistent:
+        self.persistent = bool(sleeps or model.flex_ipc.any())  # type: ignore[attr-defined, unused-ignore]
+        if self.persistent:
             warnings.warn(
                 "this model uses sleep or IPC, whose bookkeeping is outside MuJoCo's state and "
                 "cannot be cloned. Predictions are close but not exact: set a margin, or turn "
@@ -44,11 +44,11 @@ class Clones:
                 ZocbfWarning,
                 stacklevel=5,
             )
-        most = _MOST_PERSISTENT_CLONES if self._persistent else _MOST_CLONES
+        most = _MOST_PERSISTENT_CLONES if self.persistent else _MOST_CLONES
         self.capacity = members * max(1, min(most, _MOST_ROWS_PER_PERIOD // substeps) // members)
-        self._all = _batch(model, self.capacity, threads, self._persistent, factors)
+        self._all = _batch(model, self.capacity, threads, self.persistent, factors)
         # One candidate is the usual call, and a batch that is used whole needs no list of ids.
-        self._few = _batch(model, members, min(threads, members), self._persistent, factors)
+        self._few = _batch(model, members, min(threads, members), self.persistent, factors)
         self._ids = np.arange(self.capacity, dtype=np.int32)
         self._ctrl = fields.columns["ctrl"]
         self._motion = slice(fields.columns["qpos"].start, fields.columns["act"].stop)
@@ -111,7 +111,7 @@ class Clones:
         return derived, by_rollout if failed.any() else None
 
     def _load(self, sims: Any, states: Array, n: int) -> Array:
-        if self._persistent:
+        if self.persistent:
             sims.reset(self._ids[:n], stage=_NO_STAGE)
         rows: Array = sims.state[:n]
         rows[:] = states

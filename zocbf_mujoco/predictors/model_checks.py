@@ -12,7 +12,8 @@ from zocbf_mujoco.errors import InputError, ZocbfWarning
 
 MOST_SUBSTEPS = 10_000
 
-_CALLBACKS = "control passive sensor contactfilter act_dyn act_gain act_bias"
+_HOOKS = "control passive sensor contactfilter act_dyn act_gain act_bias"
+_CALLBACKS = [(name, getattr(mujoco, f"get_mjcb_{name}")) for name in _HOOKS.split()]
 _SIZES = "nq nv nu na nbody ngeom nsite nmocap nsensordata neq nuserdata npluginstate nhistory"
 # Small enough to compare on every call, and what domain randomization usually writes.
 _WATCHED = (
@@ -62,8 +63,8 @@ def control_limits(model: mujoco.MjModel) -> tuple[Array, Array]:
 
 def refuse_python_callbacks() -> None:
     """Raise if a physics callback is a Python function, which native threads cannot run."""
-    for name in _CALLBACKS.split():
-        callback = getattr(mujoco, f"get_mjcb_{name}")()
+    for name, installed in _CALLBACKS:
+        callback = installed()
         if callback is not None and not isinstance(callback, ctypes._CFuncPtr):  # type: ignore[attr-defined, unused-ignore]
             raise InputError(
                 f"a Python function is installed as mjcb_{name}, and rollouts cannot run it. "

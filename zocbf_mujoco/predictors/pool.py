@@ -37,8 +37,10 @@ class Pool:
         self.fields = Fields(copy.copy(model))
         self.clones = Clones(self.fields, self.substeps, threads, members)
         self.capacity = self.clones.capacity
-        self._source = model_checks.SourceModel(model, expects_differences=members != [{}])
+        self.source = model_checks.SourceModel(model, expects_differences=members != [{}])
         self.controls = controls
+        self.runs_plain_model = members == [{}] and not self.clones.persistent
+        """Whether a fresh MjData of the model, given the state, would do as the clones do."""
         self.now = 0.0
         self.recorded: list[str] = []
         self.derived: list[str] = []
@@ -47,7 +49,7 @@ class Pool:
         self.stepping_gives_derived = model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4
 
     def load(self, source: Any) -> Array:
-        self._source.require_own(source)
+        self.source.require_own(source)
         state = np.empty(self.fields.state_size)
         mujoco.mj_getState(self.fields.model, source, state, INTEGRATION)
         self.now = state[0]
@@ -58,7 +60,7 @@ class Pool:
         return state
 
     def is_stale(self) -> bool:
-        return self._source.was_edited()
+        return self.source.was_edited()
 
     def require_finite(self, state: Array) -> None:
         for name, columns in self.fields.columns.items():

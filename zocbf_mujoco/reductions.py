@@ -1,0 +1,31 @@
+"""Reductions for the control loop. On its tiny arrays, NumPy's own take several times as long."""
+
+from typing import Any
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+
+
+def least(values: Array) -> float:
+    """`values.min()`: NaN if any is."""
+    return values.item(values.argmin())
+
+
+def greatest(values: Array) -> float:
+    """`values.max()`: NaN if any is."""
+    return values.item(values.argmax())
+
+
+def every(mask: Any) -> bool:
+    """`mask.all()`, for an array of booleans."""
+    return 0 not in mask.tobytes()
+
+
+def some(mask: Any) -> bool:
+    """`mask.any()`, for an array of booleans."""
+    return 1 in mask.tobytes()
+
+
+def all_finite(values: Array) -> bool:
+    return 0 not in np.isfinite(values).tobytes()
