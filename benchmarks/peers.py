@@ -116,13 +116,22 @@ def _scalar_decision(state, previous, nominal):
 
 
 def scalar_loop():
-    """The plain loop solves the very problems that our run met."""
-    trace = run_episode(load_scenario("paper-rollover", {"filter.intersample": False})).trace
-    problems = zip(trace["state"], np.vstack([[0, 0], trace["u"]]), trace["nominal"], strict=False)
-    answers = []
-    plain = seconds(lambda: answers.extend(_scalar_decision(*each) for each in problems))
+    """The plain loop solves the very problems that our run met. They take turns of 100 periods."""
+    answers, turns = [], []
+
+    def take_turn(episode):
+        if episode.steps % 100 == 0:
+            trace = episode.trace
+            previous = np.vstack([[0, 0], trace["u"][:-1]])
+            problems = zip(
+                trace["state"][-100:], previous[-100:], trace["nominal"][-100:], strict=True
+            )
+            turns.append(seconds(lambda: answers.extend(_scalar_decision(*p) for p in problems)))
+
+    scenario = load_scenario("paper-rollover", {"filter.intersample": False})
+    trace = run_episode(scenario, observer=take_turn).trace
     assert np.median(abs(answers - trace["u"])) < 1e-3
-    ours, periods = trace["seconds"].sum(), len(answers)
+    plain, ours, periods = sum(turns), trace["seconds"].sum(), len(answers)
     detail = f"{1e3 * ours / periods:.2f} ms against {1e3 * plain / periods:.2f} ms a period"
     yield Result("paper-rollover, speed over scalar RK4 + SLSQP", plain / ours, ">=", 4, detail)
 

@@ -114,6 +114,20 @@ def test_a_diverging_rollout_does_not_pass_and_is_silent(period, capfd):
     assert not list(Path().iterdir())
 
 
+def test_a_speed_that_mujoco_would_refuse_in_the_next_step_does_not_pass():
+    model = from_xml(FRAGILE)
+    safety = zocbf.SafetyFilter(model, lambda x, u: 1e12 - abs(x.qpos[:, 0]), period=0.01)
+    data = data_at(model, 0, 0.999 * mujoco.mjMAXVAL)
+    assert [safety.filter(data, u).status for u in (0, 0.4)] == ["nominal", "corrected"]
+
+
+def test_a_barrier_that_is_violated_now_answers_to_the_inequality_alone():
+    model = double_integrator()
+    safety = zocbf.SafetyFilter(model, lambda x, u: 2 - u, period=0.1, gamma=0.5)
+    safety.reset(u_previous=4)
+    assert safety.filter(data_at(model), 1).slack.tolist() == [2]
+
+
 def test_a_field_that_is_first_read_later_joins_it():
     def switching(x, u):
         return 100 - (x.qvel if x.qpos.max() > 0.25 else x.qpos)

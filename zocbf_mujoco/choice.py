@@ -46,8 +46,8 @@ def choose(
         share = budget - used if periods == 1 else (budget - used) // 2
         evaluate = functools.partial(trial.slacks, periods=periods, until=until)
         urgency = trial.urgency(periods)
-        search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share)
-        search.note(first, slack)
+        failed = first[0], slack[0]
+        search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share, failed)
         if all_finite(trial.now):
             with contextlib.suppress(Exhausted):
                 selector.select(search)

@@ -92,7 +92,7 @@ class InputSet:
 
     def distance(self, u: Array, other: Array) -> Any:
         """sqrt(Σ wᵢ (uᵢ − otherᵢ)²) of each row."""
-        return np.sqrt(np.square(u - other) @ self.weights)
+        return np.sqrt(np.square(u - other).dot(self.weights))
 
     def _inward(self, low: Array, high: Array) -> tuple[Array, Array]:
         if not self._rounds:

@@ -81,8 +81,10 @@ class Trial:
     def urgency(self, periods: int) -> Array:
         """How much a violation of each of those slacks counts."""
         members, k = self.now.shape
-        weights = np.ones((members, periods + self.condition.between, k))
-        weights[:, periods:] = np.where(self.now >= 0, CROSSING_URGENCY, 1.0)[:, None]
+        weights = np.empty((members, periods + self.condition.between, k))
+        weights.fill(1.0)
+        if self.condition.between:
+            np.copyto(weights[:, periods:], CROSSING_URGENCY, where=self.now[:, None] >= 0)
         return weights.ravel()
 
     def slacks_along(self, h: Array, u: Array) -> Array:

@@ -14,6 +14,7 @@ from zocbf_mujoco.fields import INTEGRATION, Fields
 from zocbf_mujoco.parameters import scaled_fields
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.quiet import quiet_mujoco
+from zocbf_mujoco.reductions import every
 
 _MOST_CLONES = 256
 _MOST_PERSISTENT_CLONES = 16
@@ -81,7 +82,7 @@ class Clones:
         if not extra_step:
             # MuJoCo inspects a state only when the next step begins.
             tame = abs(state[:, self._motion]) < mujoco.mjMAXVAL
-            if not tame.all():
+            if not every(tame):
                 wild: Mask = ~np.logical_and.reduce(tame, axis=1)
                 failed = wild if failed is None else failed | wild
         return records, failed

@@ -1,6 +1,5 @@
 """Predictors that carry state vectors forward themselves: Runge-Kutta, or the user's step."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
 from zocbf_mujoco.predictors.dynamics import Dynamics, Equations, ModelRaised
+from zocbf_mujoco.reductions import all_finite
 
 Rate = Callable[[Array, Array], Array]
 Advance = Callable[[Array, Array], Array]
@@ -97,7 +97,7 @@ class Stepper:
         steps, held = schedule(inputs.shape[1], self.substeps, previous is not None)
         u = checks.frozen(pick_rows(with_previous(inputs, previous), held))
         failed = None
-        if not math.isfinite(np.add.reduce(paths, None)):
+        if not all_finite(paths):
             failed = ~np.logical_and.reduce(np.isfinite(paths), axis=(1, 2))
         x = self.dynamics.view(pick_rows(paths, steps), u)
         return Prediction(x, u, failed, paths[:, self.substeps :: self.substeps] if ends else None)

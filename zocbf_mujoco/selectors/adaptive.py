@@ -26,7 +26,7 @@ class AdaptiveSelector:
         self._warm_periods = 0
 
     def select(self, search: Search) -> None:
-        if not search.span.any():
+        if not np.count_nonzero(search.span):
             return
         warm = self._warm_start(search)
         self._warm_periods = 0 if warm is None else self._warm_periods + 1
@@ -41,7 +41,7 @@ class AdaptiveSelector:
         if self._last_correction is None:
             return None
         u, nominal = self._last_correction
-        if not (u == search.previous).all() or search.distance(nominal) > search.distance(u):
+        if u.tolist() != search.previous.tolist() or search.distance(nominal) > search.distance(u):
             return None
         return search.inputs.snap(u, search.low, search.high)
 
@@ -95,7 +95,7 @@ def _within_reach(search: Search, unit: Array, count: int) -> Array:
     cube = 2 * unit[:count] - 1
     ball = cube * (abs(cube).max(axis=1) / np.linalg.norm(cube, axis=1))[:, None]
     centre = search.first[0]
-    radius = np.sqrt(max(search.best_distance**2 - search.distance(centre) ** 2, 0.0))
+    radius = np.sqrt(max(search.best_distance**2 - search.first_distance**2, 0.0))
     reach = np.minimum(radius / np.sqrt(search.inputs.weights), search.span * len(centre))
     within: Array = centre + ball * reach
     return within

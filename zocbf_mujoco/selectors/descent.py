@@ -1,11 +1,11 @@
 """Local search: fit, project, check, and fit again until nothing closer is in sight."""
 
-import copy
 import enum
 
 import numpy as np
 
 from zocbf_mujoco.checks import Array
+from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.selectors.linear_fit import LinearFit
 from zocbf_mujoco.selectors.plateaus import past_plateaus
 from zocbf_mujoco.selectors.search import Search
@@ -19,6 +19,8 @@ _CLEARANCE = 5e-5
 """Aim this share of the correction inside the boundary, so that the aim itself passes."""
 _STRAIGHT = 0.02
 """A fit with a relative error below this has the boundary's direction right."""
+_NEAR = 0.05
+"""So has one whose centre is within this share of the correction from the answer."""
 _CROOKED = 0.3
 _SMALLEST_STEP = 1e-10
 
@@ -35,7 +37,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
     """Search from `start`, whose `slack` may not be known yet. `wide` fits see through noise."""
     fit = LinearFit(search, start, slack, wide=wide)
     fits, reach, worst_error, stalls = [fit], 1.0, 0.0, 0
-    may_escape = True
+    may_escape, thrift, first = True, _thrift(search), search.first[0]
     for _ in range(_MOST_FITS):
         if not fit.usable:
             break
@@ -43,9 +45,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
         walker, converged, error = _follow(search, fit, reach)
         worst_error = max(worst_error, error)
         moved = fit.steps_to(walker.at)
-        local = error < _STRAIGHT * _thrift(search) or moved < 0.05 * _thrift(
-            search
-        ) * walker.steps_to(search.first[0])
+        local = error < _STRAIGHT * thrift or moved < _NEAR * thrift * walker.steps_to(first)
         if converged and local and moved < 0.9 * reach:
             return Outcome.SMOOTH if worst_error < _CROOKED else _by_convexity(search, fits)
         if search.best is None and fit.flat.size and may_escape:
@@ -66,7 +66,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
         if stalls == 2:
             return Outcome.STUCK if search.best is None else _by_convexity(search, fits)
         reach = min(1.0, 2 * reach) if converged else max(moved, fit.steps_to(leader), 4e-3) / 3
-        if not np.array_equal(leader, fit.at):
+        if leader.tolist() != fit.at.tolist():
             fit = LinearFit(search, leader, leader_slack, wide=wide)
             if fit.usable:
                 fit.learn_curvature(fits[-1])
@@ -77,7 +77,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
 def _by_convexity(search: Search, fits: list[LinearFit]) -> Outcome:
     """A set that looks convex hides no closer input, however bent it is."""
     tried, slacks = search.history()
-    convex = np.isfinite(slacks).all() and all(fit.lies_above(tried, slacks) for fit in fits)
+    convex = all_finite(slacks) and all(fit.lies_above(tried, slacks) for fit in fits)
     return Outcome.SMOOTH if convex else Outcome.ROUGH
 
 
@@ -87,9 +87,9 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
     if reach < 1:
         low = np.maximum(low, fit.at - reach * search.span)
         high = np.minimum(high, fit.at + reach * search.span)
-    walker, error = copy.copy(fit), 0.0
+    walker, error = fit.copy(), 0.0
     for step in range(_STEPS_PER_FIT + 1):
-        shortfall = min(walker.shortfall(), 1.0)
+        shortfall = min(walker.shortfall, 1.0)
         clearance = _CLEARANCE * (walker.steps_to(search.first[0]) + shortfall) + 1e-9
         if step:
             # Secant steps would otherwise creep up on a curved boundary from outside for ever.
@@ -102,7 +102,7 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
         if step == _STEPS_PER_FIT or walker.steps_to(aim) < _SMALLEST_STEP:
             break
         aim, slack = search.attempt_one(aim)
-        if not np.isfinite(slack).all() or walker.steps_to(aim) < _SMALLEST_STEP:
+        if not all_finite(slack) or walker.steps_to(aim) < _SMALLEST_STEP:
             walker.at = aim
             return walker, False, np.inf
         error = max(error, walker.move(aim, slack))
@@ -115,7 +115,7 @@ def _thrift(search: Search) -> float:
 
 
 def _tolerance(search: Search) -> float:
-    return _TOLERANCE * _thrift(search) * (search.best_distance - search.distance(search.first[0]))
+    return _TOLERANCE * _thrift(search) * (search.best_distance - search.first_distance)
 
 
 def _bisect(search: Search, outside: Array) -> None:
@@ -125,7 +125,7 @@ def _bisect(search: Search, outside: Array) -> None:
         outside = search.first[0]
     for _ in range(_BISECTIONS):
         middle, slack = search.attempt_one((search.best[0] + outside) / 2)
-        if not slack.min() >= 0:
+        if not least(slack) >= 0:
             outside = middle
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.reductions import least, some
 
 
 class Exhausted(Exception):
@@ -30,6 +31,7 @@ class Search:
         previous: Array,
         urgency: Array,
         budget: int,
+        first: tuple[Array, Array],
     ) -> None:
         self._evaluate = evaluate
         self.inputs = inputs
@@ -39,19 +41,16 @@ class Search:
         self.previous = previous
         self.urgency = urgency
         self.left = budget
-        self.tried: list[Array] = []
-        self.slacks: list[Array] = []
+        self.first = first
+        """The nominal input as near as the box allows, and its slacks, which have failed."""
+        self.first_distance = self.distance(first[0])
+        self._tried, self._slacks = [first[0][None]], [first[1][None]]
         self.best: tuple[Array, Array] | None = None
         """The closest admissible input so far, and its slacks."""
         self.best_distance = math.inf
 
-    @property
-    def first(self) -> tuple[Array, Array]:
-        """The nominal input as near as the box allows, which is always tried first."""
-        return self.tried[0][0], self.slacks[0][0]
-
     def distance(self, u: Array) -> float:
-        return float(self.inputs.distance(u, self.nominal))
+        return math.sqrt(np.square(u - self.nominal).dot(self.inputs.weights))
 
     def attempt(self, u: Array) -> tuple[Array, Array]:
         """Roll out a batch. Returns the inputs as they were tried, and their slacks."""
@@ -60,32 +59,34 @@ class Search:
             raise Exhausted
         slack = self._evaluate(allowed)
         self.left -= len(slack)
-        self.note(allowed[: len(slack)], slack)
         if len(slack) < len(u):
+            if len(slack):
+                self._note(allowed[: len(slack)], slack)
             raise Exhausted
+        self._note(allowed, slack)
         return allowed, slack
 
     def attempt_one(self, u: Array) -> tuple[Array, Array]:
         tried, slack = self.attempt(u[None])
         return tried[0], slack[0]
 
-    def note(self, u: Array, slack: Array) -> None:
-        """Take in inputs that were already rolled out."""
-        if not len(u):
+    def _note(self, u: Array, slack: Array) -> None:
+        self._tried.append(u)
+        self._slacks.append(slack)
+        if least(slack) >= 0:
+            passed = u
+        elif len(u) == 1 or not some(admissible := np.minimum.reduce(slack, 1) >= 0):
             return
-        self.tried.append(u)
-        self.slacks.append(slack)
-        admissible = np.minimum.reduce(slack, axis=1) >= 0
-        if np.count_nonzero(admissible):
-            distance = np.where(admissible, self.inputs.distance(u, self.nominal), np.inf)
-            nearest = distance.argmin()
-            if self.best is None or distance[nearest] < self.best_distance:
-                nearest = nearest if admissible[nearest] else admissible.argmax()
-                self.best, self.best_distance = (u[nearest], slack[nearest]), distance[nearest]
+        else:
+            passed, slack = u.compress(admissible, 0), slack.compress(admissible, 0)
+        nearest = self.inputs.distance(passed, self.nominal).argmin() if len(passed) > 1 else 0
+        distance = self.distance(passed[nearest])
+        if self.best is None or distance < self.best_distance:
+            self.best, self.best_distance = (passed[nearest], slack[nearest]), distance
 
     def history(self) -> tuple[Array, Array]:
         """Every input that was tried, and its slacks."""
-        return np.concatenate(self.tried), np.concatenate(self.slacks)
+        return np.concatenate(self._tried), np.concatenate(self._slacks)
 
     def leader(self) -> tuple[Array, Array]:
         """The closest admissible input, or failing that the least violating, with its slacks."""
