@@ -21,15 +21,16 @@ from zocbf_mujoco.scenario.source import load_scenario
 
 ASSETS = Path(gymnasium.__file__).parent / "envs" / "mujoco" / "assets"
 STEPS = 10
+DRAWS = 25
 
 
 def plain_selector():
     for name in ("reacher", "pusher", "humanoid"):
         model = mujoco.MjModel.from_xml_path(str(ASSETS / f"{name}.xml"))
         random = np.random.default_rng(0)
-        runs = [list(_corrections(model, random)) for _ in range(5)]
+        runs = [list(_corrections(model, random)) for _ in range(DRAWS)]
         plain, ours, distances = np.median([row for run in runs for row in run], axis=0)
-        cold = np.median([run[0][0] / run[0][1] for run in runs])
+        cold = np.median([run[0][0] / run[0][1] for run in runs if run])
         label = f"{model.nu} inputs, beside 1,024 samples"
         detail = (
             f"{1e3 * ours:.2g} ms against {1e3 * plain:.0f} ms; {cold:.0f}× on a first correction"

@@ -77,8 +77,7 @@ class Assembly:
         self.condition = self._condition(given)
         self.keeper = None if given.backup is None else self._keeper(given.backup, state)
         self.shortcut = None
-        one_period = self.lookahead == 1 and not self._delay and self.keeper is None
-        if one_period and isinstance(self.predictor, Pool):
+        if isinstance(self.predictor, Pool) and self.lookahead == 1 and not self._delay:
             self.shortcut = Shortcut(self.predictor, self.barriers)
         self.max_rollouts, self.plan_checks = self._budget(given)
         self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))

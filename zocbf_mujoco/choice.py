@@ -29,23 +29,19 @@ def choose(
     lookahead: int,
     budget: int,
     until: float | None,
-    known: Array | None = None,
 ) -> Choice:
-    """Try the nominal input, then search; with fewer periods of look-ahead if need be.
-
-    `known` is the first rollout, if a shortcut has made it.
-    """
+    """Try the nominal input, then search; with fewer periods of look-ahead if need be."""
     box = inputs.box(trial.previous)
     first = inputs.snap(nominal, *box)[None]
     used, periods = 0, lookahead if budget > 1 else 1
     while True:
-        slack = trial.slacks(first, periods) if known is None else trial.slacks_along(known, first)
+        slack = trial.slacks(first, periods)
         used += 1
         if least(slack) >= 0:
             return Choice(first[0], slack[0], True, used)
         share = budget - used if periods == 1 else (budget - used) // 2
         evaluate = functools.partial(trial.slacks, periods=periods, until=until)
-        urgency = trial.urgency(periods)
+        urgency = functools.partial(trial.urgency, periods)
         failed = first[0], slack[0]
         search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share, failed)
         if all_finite(trial.now):

@@ -146,7 +146,7 @@ class SafetyFilter:
         if shortcut is None or previous is None or not inputs.allows(nominal, previous):
             return self._search(data, nominal, None, started)
         h = shortcut.rollout(data, previous, nominal)
-        if h is None or (slack := parts.condition.tightest(h)) is None:
+        if h is None or parts.keeper is not None or (slack := parts.condition.tightest(h)) is None:
             return self._search(data, nominal, h, started)
         self._last, self._was_infeasible = (previous, None), False
         return self._decision(nominal, Status.NOMINAL, h[0].copy(), np.array(slack), 1, started)
@@ -160,7 +160,9 @@ class SafetyFilter:
             parts.predictor.require_finite(state)
             previous = parts.controls.initial_input(data)
         trial = parts.trial(state, previous)
-        choice, certified = self._choose(trial, nominal, known, started)
+        if parts.shortcut is not None:
+            trial.shortcut = parts.shortcut.at(data, previous, nominal, known)
+        choice, certified = self._choose(trial, nominal, started)
         if not certified:
             parts.predictor.require_finite(state)
         h = trial.now[0] if len(trial.now) == 1 else trial.now.min(axis=0)
@@ -181,9 +183,7 @@ class SafetyFilter:
         seconds = time.perf_counter() - started
         return Decision(u, ctrl, status, frozen(h), frozen(slack), rollouts, seconds)
 
-    def _choose(
-        self, trial: Trial, nominal: Array, known: Array | None, started: float
-    ) -> tuple[Choice, bool]:
+    def _choose(self, trial: Trial, nominal: Array, started: float) -> tuple[Choice, bool]:
         parts = self._parts
         until = half_time = None
         if parts.deadline is not None:
@@ -197,7 +197,6 @@ class SafetyFilter:
             parts.lookahead,
             parts.max_rollouts - parts.plan_checks,
             until if parts.keeper is None else half_time,
-            known,
         )
         if parts.keeper is None:
             return wish, wish.admissible

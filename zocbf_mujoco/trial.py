@@ -1,6 +1,7 @@
 """One period's question: from this state, what are the slacks of these inputs?"""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ class Trial:
     `starts` holds that state: one row, or one for each member of the ensemble.
     """
 
+    shortcut: Callable[[Array], Array | None] | None = None
+    """One input's rollout, as `Shortcut.rollout` gives it."""
     convex: Mask | None = None
     """The constraints whose upward curvature was left out, if h was approximated."""
 
@@ -81,17 +84,14 @@ class Trial:
     def urgency(self, periods: int) -> Array:
         """How much a violation of each of those slacks counts."""
         members, k = self.now.shape
-        weights = np.empty((members, periods + self.condition.between, k))
-        weights.fill(1.0)
-        if self.condition.between:
-            np.copyto(weights[:, periods:], CROSSING_URGENCY, where=self.now[:, None] >= 0)
+        weights = np.ones((members, periods + self.condition.between, k))
+        weights[:, periods:] = np.where(self.now >= 0, CROSSING_URGENCY, 1.0)[:, None]
         return weights.ravel()
 
-    def slacks_along(self, h: Array, u: Array) -> Array:
-        """`slacks` of one input, whose rollout is known: `h` as a `Shortcut` gives it."""
-        return self._judged(self._after_lead(h[None])[:, None], u)
-
     def _slacks(self, u: Array, periods: int) -> Array:
+        alone = len(u) == periods == 1
+        if alone and self.shortcut is not None and (h := self.shortcut(u[0])) is not None:
+            return self._judged(self._after_lead(h[None])[:, None], u)
         if self.predictor.members > 1:
             u = u.repeat(self.predictor.members, axis=0)
         return self._judged(self.predicted(u, periods), u)

@@ -79,4 +79,4 @@ def with_previous(inputs: Array, previous: Array | None) -> Array:
 
 def pick_rows(values: Any, index: Index) -> Any:
     """(n, columns, ...) to (n * len(index), ...), taking the columns in `index` of each."""
-    return values.take(index, axis=1).reshape(len(values) * len(index), *values.shape[2:])
+    return values.take(index, 1).reshape(len(values) * len(index), *values.shape[2:])

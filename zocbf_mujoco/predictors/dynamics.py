@@ -83,7 +83,7 @@ class Equations:
 
 def _call(name: str, function: Callable[..., Any], shapes: Any, *arguments: Array) -> Array:
     try:
-        result = np.asarray(function(*arguments), np.float64)
+        result = np.asarray(function(*arguments), float)
     except Exception as error:
         raise ModelRaised(
             f"{name} raised {error!r} on states of shape {arguments[0].shape}."

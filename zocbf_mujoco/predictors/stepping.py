@@ -25,7 +25,7 @@ def runge_kutta(rate: Rate, x: Array, u: Array, step: Any, order: int) -> Array:
         slope = (k1 + 4 * k2 + rate(x + step * (2 * k2 - k1), u)) / 6
     if order == 4:
         k3 = rate(x + step / 2 * k2, u)
-        slope = (k1 + 2 * (k2 + k3) + rate(x + step * k3, u)) / 6
+        slope = (k1 + 2.0 * (k2 + k3) + rate(x + step * k3, u)) / 6.0
     after: Array = x + step * slope
     return after
 

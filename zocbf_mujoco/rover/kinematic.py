@@ -36,20 +36,16 @@ _WAVES, _WEIGHTS = _wave_table()
 
 def _slopes(state: Array) -> tuple[Any, Any]:
     """tan β + i tan α, and cos θ + i sin θ."""
-    sums = np.exp(state @ _WAVES) @ _WEIGHTS
+    sums = np.exp(state.dot(_WAVES)).dot(_WEIGHTS)
     return sums[:, 0] + state[:, 0] * sums[:, 1], sums[:, 2]
 
 
 def _effect(state: Array) -> Array:
     slope, heading = _slopes(state)
-    secant = np.hypot(1, slope.real)
-    heading = heading / secant
+    secant = np.hypot(1.0, slope.real)
     g = np.zeros((len(state), 3, 2))
-    g[:, 0, 0], g[:, 1, 0], g[:, 2, 1] = (
-        heading.real,
-        heading.imag,
-        secant / np.hypot(1, slope.imag),
-    )
+    g[:, 0, 0], g[:, 1, 0] = heading.real / secant, heading.imag / secant
+    g[:, 2, 1] = secant / np.hypot(1.0, slope.imag)
     return g
 
 

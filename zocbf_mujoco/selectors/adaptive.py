@@ -6,6 +6,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.selectors import samples
 from zocbf_mujoco.selectors.descent import Outcome, approach, descend
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.selectors.warm_start import WarmStart
 
 _CLOUD = 1024
 _PERIODS_BETWEEN_SURVEYS = 10
@@ -22,28 +23,18 @@ class AdaptiveSelector:
 
     def reset(self) -> None:
         self._random = np.random.default_rng(self._seed)
-        self._last_correction: tuple[Array, Array] | None = None
+        self._warm_start = WarmStart()
         self._warm_periods = 0
 
     def select(self, search: Search) -> None:
         if not np.count_nonzero(search.span):
             return
-        warm = self._warm_start(search)
+        warm = self._warm_start.guess(search)
         self._warm_periods = 0 if warm is None else self._warm_periods + 1
         try:
             self._search(search, warm)
         finally:
-            found = search.best
-            self._last_correction = None if found is None else (found[0], search.nominal)
-
-    def _warm_start(self, search: Search) -> Array | None:
-        """The last correction, if it was just applied and the nominal input has stayed near."""
-        if self._last_correction is None:
-            return None
-        u, nominal = self._last_correction
-        if u.tolist() != search.previous.tolist() or search.distance(nominal) > search.distance(u):
-            return None
-        return search.inputs.snap(u, search.low, search.high)
+            self._warm_start.learn(search)
 
     def _search(self, search: Search, warm: Array | None) -> None:
         if warm is not None:

@@ -9,19 +9,22 @@ from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.selectors.linear_fit import LinearFit
 from zocbf_mujoco.selectors.plateaus import past_plateaus
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.selectors.spot_check import MANY_INPUTS, passes_spot_check
 
 _MOST_FITS = 8
 _STEPS_PER_FIT = 4
 _BISECTIONS = 3
 _TOLERANCE = 5e-4
 """Stop when the fit promises less than this share of the correction."""
-_CLEARANCE = 5e-5
+CLEARANCE = 5e-5
 """Aim this share of the correction inside the boundary, so that the aim itself passes."""
 _STRAIGHT = 0.02
 """A fit with a relative error below this has the boundary's direction right."""
 _NEAR = 0.05
 """So has one whose centre is within this share of the correction from the answer."""
 _CROOKED = 0.3
+_CAUTION = 1.15
+"""Allow for this many times the bend that is expected on the way to an aim."""
 _SMALLEST_STEP = 1e-10
 
 
@@ -46,7 +49,7 @@ def descend(search: Search, start: Array, slack: Array | None, *, wide: bool = F
         worst_error = max(worst_error, error)
         moved = fit.steps_to(walker.at)
         local = error < _STRAIGHT * thrift or moved < _NEAR * thrift * walker.steps_to(first)
-        if converged and local and moved < 0.9 * reach:
+        if converged and moved < 0.9 * reach and (local or passes_spot_check(search, walker)):
             return Outcome.SMOOTH if worst_error < _CROOKED else _by_convexity(search, fits)
         if search.best is None and fit.flat.size and may_escape:
             may_escape = False
@@ -88,10 +91,11 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
         low = np.maximum(low, fit.at - reach * search.span)
         high = np.minimum(high, fit.at + reach * search.span)
     walker, error = fit.copy(), 0.0
-    for step in range(_STEPS_PER_FIT + 1):
+    most = _STEPS_PER_FIT + (len(low) >= MANY_INPUTS)
+    for step in range(most + 1):
         shortfall = min(walker.shortfall, 1.0)
-        clearance = _CLEARANCE * (walker.steps_to(search.first[0]) + shortfall) + 1e-9
-        if step:
+        clearance = CLEARANCE * (walker.steps_to(search.first[0]) + shortfall) + 1e-9
+        if step and walker.bends is None:
             # Secant steps would otherwise creep up on a curved boundary from outside for ever.
             clearance += min(0.5, 2 * error) * shortfall
         aim, promised = walker.project(low, high, clearance)
@@ -99,8 +103,10 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
             not promised or search.best_distance - search.distance(aim) <= _tolerance(search)
         ):
             return walker, promised, error
-        if step == _STEPS_PER_FIT or walker.steps_to(aim) < _SMALLEST_STEP:
+        if step == most or walker.steps_to(aim) < _SMALLEST_STEP:
             break
+        if promised and (bend := walker.bend_before(aim)) > clearance / 2:
+            aim, _ = walker.project(low, high, clearance + _CAUTION * bend)
         aim, slack = search.attempt_one(aim)
         if not all_finite(slack) or walker.steps_to(aim) < _SMALLEST_STEP:
             walker.at = aim

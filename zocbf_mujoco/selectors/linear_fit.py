@@ -1,41 +1,18 @@
 """A linear model of the slacks around one input, and the projection onto it."""
 
-import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from zocbf_mujoco.checks import Array, Index
 from zocbf_mujoco.reductions import all_finite, greatest
-from zocbf_mujoco.selectors.qp import UNBOUNDED, solve_qp
+from zocbf_mujoco.selectors.axes import axes_of
+from zocbf_mujoco.selectors.qp import least_violating, solve_qp
 from zocbf_mujoco.selectors.search import Search
 
-_PROBE = 1e-3
+PROBE = 1e-3
 _WIDE_PROBE = 0.1
-_TIE_BREAK = 1e-4
-
-
-class _Axes(NamedTuple):
-    span: Array
-    """The widths of the box, with 1 for an input that cannot move."""
-    per_span: Array
-    free: Index
-    stencil: Array
-    """A row of zeros, then a unit step along each free input."""
-    curvature: Array
-    hessian: Array
-
-
-@functools.lru_cache(maxsize=16)
-def _axes(widths: bytes, weights: bytes) -> _Axes:
-    """What fits need of a box. It is the same in most periods."""
-    free = np.flatnonzero(span := np.frombuffer(widths))
-    span = np.where(span > 0, span, 1.0)
-    stencil = np.vstack([np.zeros(len(span)), np.eye(len(span))[free]])
-    curvature = np.frombuffer(weights) * span * span
-    curvature /= curvature.max()
-    return _Axes(span, 1 / span, free, stencil, curvature, np.diag(curvature))
+_KINKED = 0.5
 
 
 class LinearFit:
@@ -46,10 +23,10 @@ class LinearFit:
     ) -> None:
         """Fit from one probe per input, and one rollout more if `slack` is not yet known."""
         self._search = search
-        axes = _axes(search.span.tobytes(), search.inputs.weights.tobytes())
+        axes = axes_of(search)
         self._span, self._free, self._curvature = axes.span, axes.free, axes.curvature
         # Probe towards the nominal input, where the answer lies, unless the box is in the way.
-        step = axes.span * (_WIDE_PROBE if wide else _PROBE)
+        step = axes.span * (_WIDE_PROBE if wide else PROBE)
         np.negative(step, step, where=search.nominal <= at)
         reached = at + step
         np.negative(step, step, where=(reached > search.high) | (reached < search.low))
@@ -63,7 +40,9 @@ class LinearFit:
         if len(axes.free) < len(at) or not all_finite(slopes):
             slopes = np.zeros((len(slack), len(at)))
             slopes[:, axes.free] = np.nan_to_num(self._probed_slopes, posinf=0.0, neginf=0.0)
-        self._hessian = axes.hessian
+        self._hessian, self._is_fresh = axes.hessian, True
+        self.bends: Array | None = None
+        """By how much each slack falls below the fit per squared step, where a step showed it."""
         self._centre(at, slack, slopes)
 
     def _centre(self, at: Array, slack: Array, slope: Array) -> None:
@@ -91,14 +70,19 @@ class LinearFit:
         twin.__dict__.update(self.__dict__)
         return twin
 
+    def prices(self) -> Array:
+        """The Lagrange multiplier of each slack at the projection; zeros if there is none."""
+        found, multipliers = self._solve(*self._frame(self._search.low, self._search.high), 0.0)
+        prices = np.zeros(len(self.slack))
+        if found is not None:
+            prices[self._rows] = multipliers / self._steepness[self._rows]
+        return prices
+
     def learn_curvature(self, earlier: "LinearFit") -> None:
         """BFGS on the Lagrangian. Without it, steps along a tightly bent boundary zigzag."""
         self._hessian = hessian = earlier._hessian
-        found, prices = self._solve(*self._frame(self._search.low, self._search.high), 0.0)
-        if found is None:
-            return
-        step, rows = (self.at - earlier.at) / self._span, self._rows
-        bending = (prices / self._steepness[rows]).dot((earlier.slope - self.slope)[rows])
+        step = (self.at - earlier.at) / self._span
+        bending = self.prices().dot(earlier.slope - self.slope)
         if bending.dot(step) > 0:
             change, expected = bending + self._curvature * step, hessian.dot(step)
             self._hessian = (
@@ -110,13 +94,32 @@ class LinearFit:
     def lies_above(self, u: Array, slack: Array) -> bool:
         """Whether no input did clearly better than fitted, as holds if the slacks are concave."""
         steps = (u - self.at) / self._span
-        expected = self.slack + steps @ self.slope.T
         allowance = 0.05 * np.outer(np.linalg.norm(steps, axis=1), self._steepness)
-        return bool((slack <= expected + allowance)[:, (slack < 0).any(axis=0)].all())
+        return bool((slack <= self.slack_at(u) + allowance)[:, (slack < 0).any(axis=0)].all())
+
+    def slack_at(self, u: Array) -> Array:
+        """The fitted slacks of one input, or of each of a batch."""
+        slack: Array = self.slack + ((u - self.at) / self._span).dot(self.slope.T)
+        return slack
 
     def steps_to(self, u: Array) -> float:
         """The distance from the fit's centre to `u`, in box widths."""
         return math.hypot(*((u - self.at) / self._span).tolist())
+
+    def bend_before(self, u: Array) -> float:
+        """How many box widths the nearest boundary is expected to bend away on the way to `u`."""
+        bends = self._bends_since_nominal() if self._is_fresh else self.bends
+        if bends is None or not len(self._rows):
+            return 0.0
+        row, step = self._rows[self._needed.argmax()], self.steps_to(u)
+        bend = float(bends[row] / self._steepness[row]) * step * step
+        return bend if 0 < bend < step / 2 else 0.0
+
+    def _bends_since_nominal(self) -> Array | None:
+        first, failed = self._search.first
+        back = (first - self.at) / self._span
+        length = back.dot(back)
+        return (self.slack - failed + self.slope.dot(back)) / length if length else None
 
     def move(self, u: Array, slack: Array) -> float:
         """Recentre on a tried input (Broyden's update); return the relative error of the fit."""
@@ -127,8 +130,12 @@ class LinearFit:
         reach = self._steepness * math.sqrt(length)
         binding = np.minimum(slack, expected) < 0.05 * reach
         surprises = (abs(error) / (reach + 1e-300))[binding]
-        self._centre(u, slack, self.slope + error[:, None] * (step / length))
-        return greatest(surprises) if len(surprises) else 0.0
+        surprise = greatest(surprises) if len(surprises) else 0.0
+        # A probed slope and two values fix a parabola, whose slope turns twice as far as a secant.
+        is_parabola = self._is_fresh and surprise < _KINKED
+        self._is_fresh, self.bends = False, error / -length if is_parabola else None
+        self._centre(u, slack, self.slope + error[:, None] * (step * ((1 + is_parabola) / length)))
+        return surprise
 
     def project(self, low: Array, high: Array, clearance: float) -> tuple[Array, bool]:
         """The closest input that is admissible by `clearance` box widths, and True.
@@ -140,7 +147,11 @@ class LinearFit:
             step, _ = self._solve(*frame, extra)
             if step is not None:
                 return self.at + step * self._span, True
-        return self.at + self._least_violating(*frame, clearance) * self._span, False
+        rows, urgency = self._rows, self._search.urgency()
+        step = least_violating(
+            self._curvature, self.slack[rows], self.slope[rows], urgency[rows], *frame, clearance
+        )
+        return self.at + step * self._span, False
 
     def _frame(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """The objective's gradient, and the bounds of a step."""
@@ -154,25 +165,3 @@ class LinearFit:
         if self._hopeless:
             return None, self._needed
         return solve_qp(self._hessian, pull, self._normals, self._needed + clearance, lower, upper)
-
-    def _least_violating(self, pull: Array, lower: Array, upper: Array, clearance: float) -> Array:
-        """Minimize the measure of `search.violation`, with one overrun variable per slack."""
-        rows = self._rows
-        m, c = len(lower), len(rows)
-        slope, slack, steepness = self.slope[rows], self.slack[rows], self._steepness[rows]
-        ends = slope * lower, slope * upper
-        scale = np.maximum(slack + np.maximum(*ends).sum(axis=1), 0) - np.minimum(
-            slack + np.minimum(*ends).sum(axis=1), 0
-        )
-        price = self._search.urgency[rows] * steepness / np.maximum(scale, 1e-300)
-        price /= max(price.max(initial=0.0), 1e-300)
-        tie_break = _TIE_BREAK / max(1.0, abs(pull).max())
-        step, _ = solve_qp(
-            tie_break * np.diag(np.concatenate([self._curvature, np.ones(c)])),
-            np.concatenate([tie_break * pull, price]),
-            np.hstack([self._normals, np.eye(c)]),
-            np.where(slack < 0, 0.0, clearance) + self._needed,
-            np.concatenate([lower, np.zeros(c)]),
-            np.concatenate([upper, np.full(c, UNBOUNDED)]),
-        )
-        return np.zeros(m) if step is None else step[:m]

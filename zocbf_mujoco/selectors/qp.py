@@ -1,4 +1,4 @@
-"""The small quadratic program behind every projection, solved by DAQP."""
+"""The small quadratic programs behind every projection, solved by DAQP."""
 
 import daqp
 import numpy as np
@@ -6,7 +6,8 @@ import numpy as np
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.reductions import all_finite
 
-UNBOUNDED = 1e30
+_UNBOUNDED = 1e30
+_TIE_BREAK = 1e-4
 
 
 def solve_qp(
@@ -19,8 +20,36 @@ def solve_qp(
     size = len(lower)
     below = np.concatenate([lower, needed])
     above = np.empty(len(below))
-    above[:size], above[size:] = upper, UNBOUNDED
+    above[:size], above[size:] = upper, _UNBOUNDED
     step, _, outcome, details = daqp.solve(
         hessian, pull, np.ascontiguousarray(normals), above, below, primal_tol=1e-11
     )
     return step if outcome > 0 and all_finite(step) else None, -details["lam"][size:]
+
+
+def least_violating(
+    curvature: Array,
+    slack: Array,
+    slope: Array,
+    urgency: Array,
+    pull: Array,
+    lower: Array,
+    upper: Array,
+    clearance: float,
+) -> Array:
+    """The step that minimizes the measure of `search.violation`, with an overrun for each slack."""
+    m, c = len(lower), len(slack)
+    steepness, ends = np.sqrt(np.vecdot(slope, slope)), (slope * lower, slope * upper)
+    highest, lowest = slack + np.maximum(*ends).sum(axis=1), slack + np.minimum(*ends).sum(axis=1)
+    price = urgency * steepness / np.maximum(np.maximum(highest, 0) - np.minimum(lowest, 0), 1e-300)
+    price /= max(price.max(initial=0.0), 1e-300)
+    tie_break = _TIE_BREAK / max(1.0, abs(pull).max())
+    step, _ = solve_qp(
+        tie_break * np.diag(np.concatenate([curvature, np.ones(c)])),
+        np.concatenate([tie_break * pull, price]),
+        np.hstack([slope / steepness[:, None], np.eye(c)]),
+        np.where(slack < 0, 0.0, clearance) - slack / steepness,
+        np.concatenate([lower, np.zeros(c)]),
+        np.concatenate([upper, np.full(c, _UNBOUNDED)]),
+    )
+    return np.zeros(m) if step is None else step[:m]

@@ -19,7 +19,7 @@ class Search:
     """Tries inputs within a box and a budget.
 
     `evaluate` maps (n, m) inputs to the (n, c) slacks of as many of them as time allows, with
-    -inf for a failed rollout. `urgency` weighs each slack's violation when none is admissible.
+    -inf for a failed rollout. `urgency()` weighs each slack's violation when none is admissible.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Search:
         box: tuple[Array, Array],
         nominal: Array,
         previous: Array,
-        urgency: Array,
+        urgency: Callable[[], Array],
         budget: int,
         first: tuple[Array, Array],
     ) -> None:
@@ -52,9 +52,12 @@ class Search:
     def distance(self, u: Array) -> float:
         return math.sqrt(np.square(u - self.nominal).dot(self.inputs.weights))
 
+    def snap(self, u: Array) -> Array:
+        return self.inputs.snap(u, self.low, self.high)
+
     def attempt(self, u: Array) -> tuple[Array, Array]:
         """Roll out a batch. Returns the inputs as they were tried, and their slacks."""
-        allowed = self.inputs.snap(u[: self.left], self.low, self.high)
+        allowed = self.snap(u[: self.left])
         if not len(allowed):
             raise Exhausted
         slack = self._evaluate(allowed)
@@ -93,9 +96,9 @@ class Search:
         if self.best is not None:
             return self.best
         tried, slack = self.history()
-        score = violation(slack, self.urgency)
+        score = violation(slack, self.urgency())
         if np.isinf(score).all():
-            return self.inputs.snap(self.previous, self.low, self.high), slack[0]
+            return self.snap(self.previous), slack[0]
         tied = np.flatnonzero(score <= score.min() * (1 + 1e-9))
         chosen = tied[self.inputs.distance(tried[tied], self.nominal).argmin()]
         return tried[chosen], slack[chosen]

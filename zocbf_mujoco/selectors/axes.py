@@ -1,0 +1,36 @@
+"""The input box as fits measure it: steps are in its widths."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array, Index
+from zocbf_mujoco.selectors.search import Search
+
+
+class Axes(NamedTuple):
+    span: Array
+    """The widths of the box, with 1 for an input that cannot move."""
+    per_span: Array
+    free: Index
+    stencil: Array
+    """A row of zeros, then a unit step along each free input."""
+    curvature: Array
+    """Of the squared distance along each input, over the largest."""
+    hessian: Array
+
+
+def axes_of(search: Search) -> Axes:
+    return _axes(search.span.tobytes(), search.inputs.weights.tobytes())
+
+
+# The box is the same in most periods.
+@functools.lru_cache(maxsize=16)
+def _axes(widths: bytes, weights: bytes) -> Axes:
+    free = np.flatnonzero(span := np.frombuffer(widths))
+    span = np.where(span > 0, span, 1.0)
+    stencil = np.vstack([np.zeros(len(span)), np.eye(len(span))[free]])
+    curvature = np.frombuffer(weights) * span * span
+    curvature /= curvature.max()
+    return Axes(span, 1 / span, free, stencil, curvature, np.diag(curvature))

@@ -1,0 +1,44 @@
+"""Tells by a few rollouts whether a new fit, at a rollout for each input, would pay."""
+
+import functools
+
+import numpy as np
+
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.reductions import least
+from zocbf_mujoco.selectors.axes import axes_of
+from zocbf_mujoco.selectors.linear_fit import PROBE, LinearFit
+from zocbf_mujoco.selectors.search import Search
+
+MANY_INPUTS = 12
+"""From this many on, it pays to spend a few rollouts on saving a fit."""
+_DIRECTIONS = 4
+_NEGLIGIBLE = 0.03
+"""A share of the correction that is not worth that many rollouts."""
+
+
+def passes_spot_check(search: Search, fit: LinearFit) -> bool:
+    """Whether the boundary at the fit's centre runs much as fitted, along random directions.
+
+    If it is turned by an angle θ, a flat boundary has an input that is closer by θ² / 2.
+    """
+    axes = axes_of(search)
+    if len(axes.free) < MANY_INPUTS:
+        return False
+    # In these units, a step counts the same along every input.
+    unit = PROBE * np.sqrt(least(axes.curvature[axes.free]) / axes.curvature)
+    prices = fit.prices()
+    normal = prices.dot(fit.slope) * unit
+    steepness = normal.dot(normal)
+    if not steepness > 0:
+        return False
+    signs = _signs(len(unit))
+    across = signs - signs.dot(normal)[:, None] * (normal / steepness)
+    probes, slacks = search.attempt(fit.at + across * unit * axes.span)
+    misses = (slacks - fit.slack_at(probes)).dot(prices)
+    return bool(misses.dot(misses) / (2 * _DIRECTIONS * steepness) < _NEGLIGIBLE)
+
+
+@functools.cache
+def _signs(inputs: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], (_DIRECTIONS, inputs))
