@@ -2,6 +2,7 @@
 
 import copy
 import time
+from unittest.mock import patch
 
 import mujoco
 import numpy as np
@@ -11,7 +12,7 @@ from mujoco import batch
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.predictors.clones import Clones
+from zocbf_mujoco.predictors.solo import Solo
 from zocbf_mujoco.scenario.source import load_scenario
 
 STEPS = 10
@@ -57,17 +58,37 @@ def over_bare_rollout():
 
 
 def share_in_mujoco():
-    inside, call = [], Clones._call
+    """The time in calls of `Batch` and `mj_step` over the time in `SafetyFilter.filter`."""
+    inside = []
 
-    def timed(self, sims, method, *arguments):
-        return call(self, sims, lambda: inside.append(seconds(lambda: method(*arguments))))
+    def timed(function):
+        def call(*arguments):
+            started = time.perf_counter()
+            try:
+                return function(*arguments)
+            finally:
+                inside.append(time.perf_counter() - started)
 
-    Clones._call = timed
-    try:
-        total = run_episode(load_scenario("rover"), threads=2).trace["seconds"].sum()
-    finally:
-        Clones._call = call
-    yield Result("Rover, share of decision time in MuJoCo", sum(inside) / total, ">=", 0.8)
+        return call
+
+    def build(solo, pool, plain=Solo.__init__):
+        plain(solo, pool)
+        solo._program = [(timed(call), copies) for call, copies in solo._program]
+
+    def skip_set_up(episode):
+        if episode.steps == 1:
+            inside.clear()
+
+    shares = []
+    with (
+        patch.object(batch.Batch, "rollout", timed(batch.Batch.rollout)),
+        patch.object(Solo, "__init__", build),
+    ):
+        for seed in (None, 1000, 1001, 1002, 1003):
+            run = run_episode(load_scenario("rover").draw(seed), threads=2, observer=skip_set_up)
+            shares.append(sum(inside) / run.trace["seconds"][1:].sum())
+    detail = f"{min(shares):.2f} to {max(shares):.2f} over {len(shares)} episodes"
+    yield Result("Rover, share of decision time in MuJoCo", np.median(shares), ">=", 0.8, detail)
 
 
 def tail_latency():

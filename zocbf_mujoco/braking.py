@@ -31,7 +31,8 @@ def brake_velocity(
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)
 
     def at_rest(x: States, u: Array) -> Any:
-        return rest_speed * ~u.any(axis=1) - abs(x.qvel).max(axis=1) - abs(u).max(axis=1)
+        command = np.maximum.reduce(abs(u), 1)
+        return rest_speed * (command == 0) - np.maximum.reduce(abs(x.qvel), 1) - command
 
     return Backup(
         lambda x, u: np.zeros(u.shape),

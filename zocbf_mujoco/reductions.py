@@ -3,18 +3,21 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from zocbf_mujoco.checks import Array
 
 
-def least(values: Array) -> float:
+def least(values: NDArray[Any]) -> float:
     """`values.min()`: NaN if any is."""
-    return values.item(values.argmin())
+    lowest: float = values.item(values.argmin())
+    return lowest
 
 
-def greatest(values: Array) -> float:
+def greatest(values: NDArray[Any]) -> float:
     """`values.max()`: NaN if any is."""
-    return values.item(values.argmax())
+    highest: float = values.item(values.argmax())
+    return highest
 
 
 def every(mask: Any) -> bool:

@@ -9,6 +9,7 @@ from zocbf_mujoco.backup.plans import Plan, PlanChecker
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.choice import Choice
 from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.reductions import all_finite, every
 from zocbf_mujoco.selectors import samples
 from zocbf_mujoco.selectors.search import violation
 from zocbf_mujoco.trial import CROSSING_URGENCY, Trial
@@ -37,6 +38,7 @@ class PlanKeeper:
 
     def reset(self) -> None:
         self._stored = None
+        self.checker.reset()
 
     @property
     def planned_inputs(self) -> Array:
@@ -116,7 +118,7 @@ class PlanKeeper:
             or trial.predictor.members > 1
             or not trial.predictor.same_state(trial.starts[0], stored.states[0])
             # A barrier may have been changed from outside.
-            or not (abs(trial.now[0] - stored.h[0]) <= 1e-12 * (1 + abs(stored.h[0]))).all()
+            or not every(abs(trial.now[0] - stored.h[0]) <= 1e-12 * (1.0 + abs(stored.h[0])))
         ):
             return None
         parts = [(stored.inputs, stored.states[1:], stored.h[1:])]
@@ -160,5 +162,7 @@ class PlanKeeper:
 
     def _keep(self, plan: Plan) -> None:
         inputs, states, h = plan.joined()
-        later = inputs[1:] if np.isfinite(inputs).all() else inputs[:0]
+        if plan.certified:
+            self.checker.policy.note_settled(inputs)
+        later = inputs[1:] if all_finite(inputs) else inputs[:0]
         self._stored = _Stored(later, states, h, plan.certified)

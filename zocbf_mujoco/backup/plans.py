@@ -14,6 +14,8 @@ from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.predictors.base import Prediction
+from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.trial import Trial
 
 _MOST_PERIODS = 10_000
@@ -30,6 +32,8 @@ class Plan:
     script: Array
     """The inputs that come before the policy's, (periods, m)."""
     certified: bool = False
+    clean: bool = True
+    """Whether every barrier has stayed >= 0 so far."""
     finished: bool = False
     """False if the deadline cut it short."""
     lowest: Array | None = None
@@ -47,6 +51,8 @@ class Plan:
 
     def joined(self) -> tuple[Array, Array, Array]:
         """Each period's input, and the state and h after it."""
+        if len(self.parts) == 1:
+            return self.parts[0]
         inputs, states, h = (np.concatenate(part) for part in zip(*self.parts, strict=True))
         return inputs, states, h
 
@@ -63,7 +69,12 @@ class PlanChecker:
                 f"the backup's horizon must be 1 to {_MOST_PERIODS:,} periods of {period:g} s, "
                 f"got {backup.horizon:g} s."
             )
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget how long earlier plans were."""
         self._all_passed = False
+        self.policy.last_settling = 0
 
     def probe(self, x: Any, u: Array) -> None:
         """Raise now if the policy or `settled` has the wrong form."""
@@ -85,52 +96,59 @@ class PlanChecker:
     def _roll(self, trial: Trial, plans: list[Plan], thorough: bool, until: float | None) -> None:
         members = trial.predictor.members
         states, x = trial.starts_of(len(plans)), None
-        last = np.tile(trial.previous, (len(plans) * members, 1))
-        clean = np.ones(len(plans), dtype=bool)
+        last = trial.previous[None].repeat(len(plans) * members, 0)
         done = 0
         while until is None or time.perf_counter() < until:
             stride = 1 if until is not None else _BOLD_STRIDE if self._all_passed else _STRIDE
             inputs = self._upcoming(plans, x, last, done, min(stride, self._periods - done))
-            rows, periods, _ = inputs.shape
+            periods = inputs.shape[1]
             prediction = trial.predictor.predict(states, inputs, ends=True)
             assert prediction.ends is not None
-            h = trial.barriers.of_rollouts(prediction.x, prediction.u, rows)
-            instants = h.shape[1] // periods
-            at_ends = slice(instants - 1, None, instants)
-            rest = self._settled.of_rollouts(prediction.x[at_ends], prediction.u[at_ends], rows)
-            h = h.reshape(rows, periods, instants, -1)
-            if self._coast:
-                later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self._coast * (instants - 1))
-                crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2, keepdims=True)
-                rest = np.where(crossing, np.minimum(rest, -1e-300), rest)
-            lows = trial.condition.lows(h, inputs, from_present=not done)
-            lows[~np.isfinite(h.max(axis=2))] = -np.inf
-            if prediction.failed is not None:
-                lows[prediction.failed] = -np.inf
-            lows = lows.reshape(len(plans), members, periods, -1).min(axis=1)
-            rest = rest.reshape(len(plans), members, periods, -1).min(axis=(1, 3))
-            running = []
+            h, lows, rest = self._judge(trial, prediction, inputs, from_present=not done)
+            done, running = done + periods, []
             for i, plan in enumerate(plans):
                 settled = plan.periods_to_settle(rest[i], self._dwell)
-                end = settled or periods
-                row = i * members
+                end, row = settled or periods, i * members
                 plan.parts.append((inputs[row, :end], prediction.ends[row, :end], h[row, :end, -1]))
-                clean[i] &= lows[i, :end].min() >= 0
-                plan.certified = bool(settled and clean[i])
+                plan.clean &= least(lows[i, :end]) >= 0
+                plan.certified = bool(settled and plan.clean)
                 if thorough:
                     _note_lows(plan, lows[i, :end], h[row : row + members, 0, -1], rest[i, :end])
-                broken = np.isinf(lows[i, :end]).any()
-                hopeless = broken or not (clean[i] or thorough) or done + periods == self._periods
-                plan.finished = bool(settled or hopeless)
+                worth_going_on = plan.clean or (thorough and all_finite(lows[i, :end]))
+                plan.finished = bool(settled) or not worth_going_on or done == self._periods
                 if not plan.finished:
                     running.append(i)
             if not running:
                 return
-            keep = (np.array(running)[:, None] * members + np.arange(members)).ravel()
-            plans, clean = [plans[i] for i in running], clean[running]
+            keep = np.array([i * members + j for i in running for j in range(members)])
+            plans = [plans[i] for i in running]
             states, last = prediction.ends[keep, -1], inputs[keep, -1]
-            x = prediction.x[(keep + 1) * periods * instants - 1]
-            done += periods
+            x = prediction.x[(keep + 1) * (periods * h.shape[2]) - 1]
+
+    def _judge(
+        self, trial: Trial, prediction: Prediction, inputs: Array, *, from_present: bool
+    ) -> tuple[Array, Array, Array]:
+        """h, (rows, periods, instants, k); and each plan's least h and `settled` by period."""
+        (rows, periods, _), members = inputs.shape, trial.predictor.members
+        h = trial.barriers.of_rollouts(prediction.x, prediction.u, rows)
+        instants = h.shape[1] // periods
+        at_ends = slice(instants - 1, None, instants)
+        rest = self._settled.of_rollouts(prediction.x[at_ends], prediction.u[at_ends], rows)
+        h = h.reshape(rows, periods, instants, -1)
+        if self._coast:
+            later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self._coast * (instants - 1))
+            crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2, keepdims=True)
+            rest = np.where(crossing, np.minimum(rest, -1e-300), rest)
+        lows = trial.condition.lows(h, inputs, from_present=from_present)
+        if not all_finite(h):
+            lows[~np.isfinite(h.max(axis=2))] = -np.inf
+        if prediction.failed is not None:
+            lows[prediction.failed] = -np.inf
+        rest = np.minimum.reduce(rest, 2)
+        if members > 1:
+            lows = lows.reshape(-1, members, *lows.shape[1:]).min(axis=1)
+            rest = rest.reshape(-1, members, periods).min(axis=1)
+        return h, lows, rest
 
     def _upcoming(self, plans: list[Plan], x: Any, last: Array, done: int, most: int) -> Array:
         """As many periods' inputs as are known without simulating, (rows, periods, m)."""

@@ -8,6 +8,7 @@ from zocbf_mujoco.backup.definition import Policy
 from zocbf_mujoco.checks import Array, frozen
 from zocbf_mujoco.errors import InputError, ZocbfError
 from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.reductions import greatest, least
 
 _SETTLING = 4
 """Periods to run ahead once the input has stopped changing, and the robot is about to settle."""
@@ -33,6 +34,7 @@ class _Unread:
 class LimitedPolicy:
     def __init__(self, policy: Policy, inputs: InputSet, dwell: int) -> None:
         self._settling = _SETTLING + dwell
+        self.last_settling = 0
         self._policy, self._inputs = policy, inputs
         self.reads_state = False
 
@@ -55,10 +57,13 @@ class LimitedPolicy:
         except (_StateNeeded, InputError):
             self.reads_state = True
             return np.empty((n, 0, m))
-        wrong = np.flatnonzero((true != ramp[:, 1:]).any(axis=(0, 2)))
-        changing = np.flatnonzero((true != ramp[:, :-1]).any(axis=(0, 2)))
-        enough = self._settling + (changing[-1] if changing.size else -1)
-        return true[:, : min(enough, wrong[0] + 1 if wrong.size else most)]
+        wrong, changing = (true != ramp[:, 1:]).nonzero()[1], _changing(ramp)
+        enough = changing + max(self._settling, self.last_settling + 2 if changing else 0) - 1
+        return true[:, : min(enough, int(least(wrong)) + 1 if len(wrong) else most)]
+
+    def note_settled(self, inputs: Array) -> None:
+        """Learn from a plan's `inputs` how far to run ahead, so that one call of the pool does."""
+        self.last_settling = len(inputs) - _changing(inputs[None])
 
     def _wish(self, x: Any, previous: Array) -> Array:
         try:
@@ -73,3 +78,9 @@ class LimitedPolicy:
                 f"{previous.shape}, but returned {u.shape}."
             )
         return u
+
+
+def _changing(inputs: Array) -> int:
+    """The number of periods until the last change in any row of `inputs`, (n, periods, m)."""
+    changes = (inputs[:, 1:] != inputs[:, :-1]).nonzero()[1]
+    return int(greatest(changes)) + 1 if len(changes) else 0

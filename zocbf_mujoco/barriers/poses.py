@@ -32,8 +32,9 @@ def tilt(body: str, limit: float) -> Barrier:
 
         def h(x: States, u: Array) -> Array:
             quat = x.xquat[:, index] if address is None else x.qpos[:, address + 3 : address + 7]
-            w, i, j, k = np.square(quat).T
-            margin: Array = limit - 2 * np.arctan2(np.sqrt(i + j), np.sqrt(w + k))
+            squares = np.square(quat.T, order="C")
+            across, along = np.sqrt(squares[1] + squares[2]), np.sqrt(squares[0] + squares[3])
+            margin: Array = limit - 2.0 * np.arctan2(across, along)
             return margin
 
         return h

@@ -13,6 +13,7 @@ from zocbf_mujoco.inputs import Controls
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
 from zocbf_mujoco.predictors.clones import Clones
+from zocbf_mujoco.reductions import some
 from zocbf_mujoco.states import States
 
 
@@ -71,7 +72,7 @@ class Pool:
     def same_state(self, state: Array, other: Array) -> bool:
         differs = state != other
         differs[self.fields.columns["ctrl"]] = False
-        return not differs.any()
+        return not some(differs)
 
     def predict(
         self, starts: Array, inputs: Array, *, previous: Array | None = None, ends: bool = False

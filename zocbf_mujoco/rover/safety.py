@@ -18,21 +18,34 @@ from zocbf_mujoco.states import States
 from zocbf_mujoco.tables import NonNegative, Positive
 
 _REST_ROLL_RATE = 0.04
-_SIDES = np.array([1.0, -1.0])
+# Rows, not columns: NumPy is slow along a last axis of two.
+_SIDES = np.array([[1.0], [-1.0]])
 
 
 def _lean(x: States, u: Array, gravity: float) -> Array:
     """vω / (g cos α) + tan α, where α > 0 when the left side is higher."""
-    w, i, j, k = x.qpos[:, 3:7].T
-    sin = 2 * (w * i + j * k)
-    lean: Array = (u[:, 0] * u[:, 1] / gravity + sin) / np.sqrt(np.maximum(1 - sin * sin, 1e-6))
+    q = x.qpos.T
+    sin = 2.0 * (q[3] * q[4] + q[5] * q[6])
+    lean: Array = (u[:, 0] * u[:, 1] / gravity + sin) / np.sqrt(np.maximum(1.0 - sin * sin, 1e-6))
     return lean
+
+
+def _lift(x: States, track: float, terrain: Terrain) -> Array:
+    """How much farther from the ground the left wheel is than the right one."""
+    q, half_tracks = x.qpos.T, track * _SIDES
+    w, i, j, k = q[3], q[4], q[5], q[6]
+    # The wheels lie along the chassis's y axis.
+    ground = terrain.height(
+        q[0] + (i * j - w * k) * half_tracks, q[1] + (0.5 - i * i - k * k) * half_tracks
+    )
+    lift: Array = (w * i + j * k) * (2 * track) - ground[0] + ground[1]
+    return lift
 
 
 def zero_moment_point(drive: Drive, inset: NonNegative = 0.0) -> Barrier:
     """b / (2 h_cg) − inset ± (vω / (g cos α) + tan α): the load stays between the wheels."""
     limit = drive.tipping_slope - inset
-    return lambda x, u: limit + _lean(x, u, drive.gravity)[:, None] * _SIDES
+    return lambda x, u: (limit + _lean(x, u, drive.gravity) * _SIDES).T
 
 
 def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barrier:
@@ -40,24 +53,13 @@ def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barri
 
     A wheel that has lost its load cannot steer, which the zero-moment point does not see.
     """
-    half_track = drive.track * _SIDES
-
-    def h(x: States, u: Array) -> Any:
-        px, py, _, w, i, j, k = x.qpos[:, :7, None].transpose(1, 0, 2)
-        # The wheels lie along the chassis's y axis.
-        ground = terrain.height(
-            px + (i * j - w * k) * half_track, py + (0.5 - i * i - k * k) * half_track
-        )
-        lift = (w * i + j * k) * (2 * drive.track) - ground[:, :1] + ground[:, 1:]
-        return limit + lift * _SIDES
-
-    return h
+    return lambda x, u: (limit + _lift(x, drive.track, terrain) * _SIDES).T
 
 
 def on_map(terrain: Terrain, inset: NonNegative = 1.0) -> Barrier:
     """Metres to the nearest edge of the terrain, less `inset`, along x and along y."""
-    reach = np.array(terrain.size) / 2 - inset
-    return lambda x, u: reach - abs(x.qpos[:, :2])
+    reach = np.array(terrain.size)[:, None] / 2 - inset
+    return lambda x, u: (reach - abs(x.qpos.T[:2].copy())).T
 
 
 def brake_to_stand(
@@ -75,10 +77,12 @@ def brake_to_stand(
     That is with `static_margin` of the zero-moment point to spare, a wheel lift within
     `rest_lift`, and no rocking that would use either up, all for `dwell` seconds.
     """
-    balance, lift = zero_moment_point(drive, static_margin), wheel_lift(drive, terrain, rest_lift)
+    balance = drive.tipping_slope - static_margin
 
-    def firm(x: States, u: Array) -> Array:
-        return np.column_stack([balance(x, u), lift(x, u), _REST_ROLL_RATE - abs(x.qvel[:, 3])])
+    def firm(x: States, u: Array) -> Any:
+        loads = balance - abs(_lean(x, u, drive.gravity))
+        wheels = rest_lift - abs(_lift(x, drive.track, terrain))
+        return np.minimum(np.minimum(loads, wheels), _REST_ROLL_RATE - abs(x.qvel[:, 3]))
 
     # The margins of `firm` cover the creep, and contact makes h too rough to extrapolate.
     braking = brake_velocity(horizon, rest_speed, firm, max_checks, coast=0.0)

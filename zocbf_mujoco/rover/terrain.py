@@ -31,11 +31,9 @@ class Terrain:
         rows, columns = self.heights.shape
         s, column = _cell(x, self.size[0], columns)
         t, row = _cell(y, self.size[1], rows)
-        corner = row * columns + column
-        here, side, far = (
-            self.heights.take(corner + step, mode="clip")
-            for step in (0, np.where(s > t, 1, columns), columns + 1)
-        )
+        corner, flat = (row * columns + column).astype(np.intp), self.heights.ravel()
+        here, far = flat[corner], flat[columns + 1 :][corner]
+        side = flat[corner + np.where(s > t, 1, columns)]
         return here + np.maximum(s, t) * (side - here) + np.minimum(s, t) * (far - side)
 
     def install(self, spec: mujoco.MjSpec) -> None:
@@ -53,8 +51,9 @@ class Terrain:
 
 def _cell(position: Any, side: float, points: int) -> tuple[Any, Any]:
     """How far into its cell a position is, and the cell's number."""
-    place = np.minimum(np.maximum(position / side + 0.5, 0.0), 1.0) * (points - 1)
-    cell = np.fmin(place, points - 2).astype(np.intp)
+    last = points - 1.0
+    place = np.minimum(np.maximum(position * (last / side) + last / 2, 0.0), last)
+    cell = np.floor(np.fmin(place, last - 1))
     return place - cell, cell
 
 
