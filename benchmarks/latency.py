@@ -32,13 +32,18 @@ def ur5e(barrier=floor, **options):
 
 
 def closed_loop(target, periods, **options):
-    """Each period's decision, and the time of the bare `mj_step` call that follows it."""
+    """Each period's decision, its time as the caller sees it, and that of the bare `mj_step`."""
     model, data, safety = ur5e(**options)
     home = data.ctrl.copy()
     for period in range(periods):
-        decision = safety.filter(data, home + target(period))
+        nominal = home + target(period)
+        started = time.perf_counter()
+        decision = safety.filter(data, nominal)
+        ours = time.perf_counter() - started
         data.ctrl[:] = decision.ctrl
-        yield decision, seconds(lambda: mujoco.mj_step(model, data, nstep=STEPS))
+        started = time.perf_counter()
+        mujoco.mj_step(model, data, nstep=STEPS)
+        yield decision, ours, time.perf_counter() - started
 
 
 def over_bare_rollout():
@@ -48,8 +53,8 @@ def over_bare_rollout():
     ]
     for status, target, motion in cases:
         runs = [
-            (d.seconds, bare, d.rollouts)
-            for d, bare in closed_loop(motion, 2000)
+            (ours, bare, d.rollouts)
+            for d, ours, bare in closed_loop(motion, 10_000)
             if d.status == status
         ]
         ours, bare, rollouts = np.median(runs, axis=0)

@@ -28,11 +28,12 @@ def _candidates(size):
 
 
 def _duration(size):
+    """Pushing against the wall from rest, so that every period is the same work."""
     scenario = load_scenario(
         "double-integrator-wall",
         {
             "duration": 15.0 * size,
-            "start.qpos": [9.0],
+            "start.qpos": [9.9],
             "start.qvel": [0.0],
             "controller.input": 3.0,
         },
@@ -55,8 +56,10 @@ def ten_times():
         ("duration", _duration),
     ):
         calls = [make(1), make(10)]
-        small, large = medians(calls, 5)
-        yield Result(f"10× the {name}: time", large / small, "<=", 10)
+        # Turns of equal length, so that the machine's slow spells hit both alike.
+        turns = [lambda small=calls[0]: [small() for _ in range(10)], calls[1]]
+        ten_small, large = medians(turns, 15)
+        yield Result(f"10× the {name}: time", 10 * large / ten_small, "<=", 10)
         yield Result(
             f"10× the {name}: memory", _peak_bytes(calls[1]) / _peak_bytes(calls[0]), "<=", 10
         )

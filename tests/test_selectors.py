@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from slsqp_reference import compare_with_slsqp
 from support import PLANE, data_at, from_xml
 
@@ -65,3 +66,52 @@ def test_near_the_slsqp_optimum_with_few_rollouts(name):
     inputs, ratios, rollouts = compare_with_slsqp(name, cases=7)
     assert np.median(ratios) <= 1.01
     assert np.median(rollouts) <= 4 * inputs + 16
+
+
+def many_inputs(count):
+    motor = '<motor joint="j" ctrlrange="-1 1"/>'
+    body = '<body><joint name="j" type="slide"/><geom size="1"/></body>'
+    return from_xml(
+        f"<mujoco><worldbody>{body}</worldbody><actuator>{motor * count}</actuator></mujoco>"
+    )
+
+
+def follow(model, slack, nominals):
+    """Decisions for a slack that depends on the input and the number of the period alone."""
+    period = [0]
+    options = {"period": model.opt.timestep, "gamma": 1, "intersample": False}
+    safety = zocbf.SafetyFilter(model, lambda x, u: slack(u, period[0]), **options)
+    decisions = []
+    for period[0], nominal in enumerate(nominals):
+        decisions.append(safety.filter(data_at(model), nominal))
+    assert {each.status for each in decisions} == {"corrected"}
+    return np.array([each.u for each in decisions]), [each.rollouts for each in decisions]
+
+
+def test_a_smoothly_moving_answer_costs_one_fit_and_stays_on_the_optimum():
+    angles = 0.01 * np.arange(60)
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
+    u, rollouts = follow(many_inputs(2), lambda u, i: 0.5 - u @ directions[i], 0.9 * directions)
+    assert u[5:] == pytest.approx(0.5 * directions[5:], abs=1e-4)
+    assert np.median(rollouts) == 4
+
+
+def test_a_warm_start_does_not_cling_to_a_far_boundary():
+    def slack(u, period):
+        return np.maximum(-0.5 - u[:, 0], 0.5 * (u[:, 1] - [9, 0.8][period]))
+
+    # The near boundary lies outside the box at first, and then comes within 0.1.
+    u, _ = follow(many_inputs(2), slack, [[0.8, 0.7]] * 2)
+    assert u == pytest.approx(np.array([[-0.5, 0.7], [0.8, 0.8]]), abs=0.01)
+
+
+@pytest.mark.parametrize("spread", [1, 1000])
+def test_with_many_inputs_it_fits_again_only_where_the_boundary_has_turned(spread):
+    """An ellipsoid, whose closest point follows from one multiplier."""
+    sizes, nominal = np.geomspace(1, spread, 16), np.full(16, 0.6)
+    level = 0.1 * sizes @ nominal**2
+    multiplier = brentq(lambda t: sizes @ (nominal / (1 + t * sizes)) ** 2 - level, 0, 10)
+    best = np.linalg.norm(nominal - nominal / (1 + multiplier * sizes))
+    u, rollouts = follow(many_inputs(16), lambda u, _: level - u**2 @ sizes, [nominal])
+    assert np.linalg.norm(u[0] - nominal) == pytest.approx(best, rel=0.05)
+    assert (rollouts[0] < 2 * 16) == (spread == 1)

@@ -47,6 +47,7 @@ class InputSet:
             raise InputError(f"dtype must be a floating-point type, got {self._dtype}.")
         self._rounds = self._dtype.itemsize < 8
         self.low, self.high = self._inward(*box)
+        self._listed = self.low.tolist(), self.high.tolist()
         self.weights = _positive("weights", 1.0 if weights is None else weights, self.size)
         self._step: Array | None = None
         if rate_limits is not None:
@@ -62,9 +63,9 @@ class InputSet:
 
     def allows(self, u: Array, previous: Array) -> bool:
         """Whether `u` may follow `previous`."""
-        low, high = self.box(previous)
+        low, high = self._listed if self._step is None else map(list, self.box(previous))
         values = u.tolist()
-        return all(map(le, low.tolist(), values)) and all(map(le, values, high.tolist()))
+        return all(map(le, low + values, values + high))
 
     def snap(self, u: Array, low: Array, high: Array) -> Array:
         """The inputs nearest to `u` that lie in the box and survive the cast to `dtype`."""

@@ -84,7 +84,7 @@ class Clones:
             # MuJoCo inspects a state only when the next step begins.
             sizes = abs(state[:, self._motion])
             if sizes.size and not greatest(sizes) < mujoco.mjMAXVAL:
-                wild: Mask = ~(sizes < mujoco.mjMAXVAL).all(axis=1)
+                wild: Mask = ~np.logical_and.reduce(sizes < mujoco.mjMAXVAL, axis=1)
                 failed = wild if failed is None else failed | wild
         return records, failed
 

@@ -84,10 +84,10 @@ class Stepper:
         n, periods, _ = inputs.shape
         paths = np.empty((n, 1 + periods * self.substeps, starts.shape[1]))
         paths[:, 0] = starts
-        for period, first in enumerate(range(0, periods * self.substeps, self.substeps)):
-            paths[:, first + 1 : first + 1 + self.substeps] = self._guarded(
-                paths[:, first], inputs[:, period]
-            )
+        for period in range(periods):
+            first = period * self.substeps
+            after = self._guarded(paths[:, first], inputs[:, period])
+            paths[:, first + 1 : first + 1 + self.substeps] = after
         return paths
 
     def predict(

@@ -53,14 +53,15 @@ class AdaptiveSelector:
     def _survey(self, search: Search) -> bool:
         """Sample where a better input could be. If one turns up, descend from it and say so."""
         m = len(search.low)
-        cloud = (self._cloud + self._random.random(m)) % 1.0
+        cloud = self._cloud + self._random.random(m)
+        cloud -= np.floor(cloud)
         before = search.leader()[0]
         if search.best is None:
             points = search.low + np.concatenate([self._landmarks, cloud]) * search.span
             self._sample_until_admissible(search, np.concatenate([search.previous[None], points]))
         else:
             search.attempt(_within_reach(search, cloud, max(16, 2 * m)))
-        if np.array_equal(search.leader()[0], before):
+        if search.leader()[0].tolist() == before.tolist():
             return False
         if search.best is not None:
             approach(search)

@@ -99,10 +99,12 @@ def _follow(search: Search, fit: LinearFit, reach: float) -> tuple[LinearFit, bo
             # Secant steps would otherwise creep up on a curved boundary from outside for ever.
             clearance += min(0.5, 2 * error) * shortfall
         aim, promised = walker.project(low, high, clearance)
-        if search.best is not None and (
-            not promised or search.best_distance - search.distance(aim) <= _tolerance(search)
-        ):
-            return walker, promised, error
+        if search.best is not None:
+            gain, tolerance = search.best_distance - search.distance(aim), _tolerance(search)
+            if promised and abs(gain) <= tolerance:
+                search.polished = aim, walker.slack_at(aim)
+            if not promised or gain <= tolerance:
+                return walker, promised, error
         if step == most or walker.steps_to(aim) < _SMALLEST_STEP:
             break
         if promised and (bend := walker.bend_before(aim)) > clearance / 2:

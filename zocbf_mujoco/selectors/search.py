@@ -48,6 +48,8 @@ class Search:
         self.best: tuple[Array, Array] | None = None
         """The closest admissible input so far, and its slacks."""
         self.best_distance = math.inf
+        self.polished: tuple[Array, Array] | None = None
+        """A fit's slight improvement on `best`. It is unchecked, so it only seeds later guesses."""
 
     def distance(self, u: Array) -> float:
         return math.sqrt(np.square(u - self.nominal).dot(self.inputs.weights))
@@ -86,6 +88,7 @@ class Search:
         distance = self.distance(passed[nearest])
         if self.best is None or distance < self.best_distance:
             self.best, self.best_distance = (passed[nearest], slack[nearest]), distance
+            self.polished = None
 
     def history(self) -> tuple[Array, Array]:
         """Every input that was tried, and its slacks."""

@@ -12,7 +12,7 @@ from zocbf_mujoco.selectors.search import Search
 
 MANY_INPUTS = 12
 """From this many on, it pays to spend a few rollouts on saving a fit."""
-_DIRECTIONS = 4
+_DIRECTIONS = 3
 _NEGLIGIBLE = 0.03
 """A share of the correction that is not worth that many rollouts."""
 

@@ -12,66 +12,70 @@ from zocbf_mujoco.selectors.search import Search
 _MOST_STRETCH = 5.0
 _MOST_SHRINK = 1.3
 """Where the correction shrinks faster, the old one may lead to a far part of the boundary."""
+_TRENDS = (1 + CLEARANCE) * np.array([[1, 0, 0], [2, -1, 0], [3, -3, 1]])
+"""Constant, linear and quadratic extrapolation from the newest values, a little overshot."""
 
 
-class _Correction(NamedTuple):
+class _Past(NamedTuple):
     u: Array
     nominal: Array
-    step: Array
-    gain: Array
-    """By how much `step` raised each slack."""
-
-    def scaled_to(self, failed: Array) -> Array | None:
-        """The multiple of `step` that would lift the slacks `failed` to 0, if there is one."""
-        if len(self.gain) != len(failed):
-            return None
-        unmet = failed < 0
-        shares = failed[unmet] / self.gain[unmet]
-        if not (greatest(shares) < 0 and least(shares) > -_MOST_STRETCH):
-            return None
-        return self.step * (-least(shares) * (1 + CLEARANCE))
+    steps: list[Array]
+    """The last few corrections, newest first."""
+    gains: list[Array]
+    """By how much each raised each slack."""
 
 
 class WarmStart:
-    """Repeats the last input, scales its correction to the present shortfall, or also follows
-    that correction's trend. Saturation and contact mislead the last two, so it takes whichever
-    came nearest the last time.
+    """Repeats the last input, or scales the last corrections to the present shortfall and follows
+    their trend. Saturation and contact mislead that, so when a guess is not the answer, it goes
+    over to the way that came nearest.
     """
 
     def __init__(self) -> None:
-        self._past: list[_Correction] = []
-        self._guesses: list[Array] = []
+        self._past: _Past | None = None
+        self._guesses: Array | None = None
+        self._guess: list[float] = []
         self._favourite = 1
 
     def guess(self, search: Search) -> Array | None:
         """None unless the last correction was just applied, and little has changed since."""
-        self._guesses = self._candidates(search)
-        if not self._guesses:
-            self._past = []
+        self._guesses = guesses = None if self._past is None else _guesses(self._past, search)
+        if guesses is None:
             return None
-        return search.snap(self._guesses[min(self._favourite, len(self._guesses) - 1)])
-
-    def _candidates(self, search: Search) -> list[Array]:
-        if not self._past or (last := self._past[-1]).u.tolist() != search.previous.tolist():
-            return []
-        distance, (first, failed) = search.distance(last.u), search.first
-        if search.distance(last.nominal) > distance:
-            return []
-        if (step := last.scaled_to(failed)) is None:
-            return [last.u]
-        scaled = first + step
-        if distance > _MOST_SHRINK * search.distance(scaled):
-            return []
-        if len(self._past) < 2 or (earlier := self._past[0].scaled_to(failed)) is None:
-            return [last.u, scaled]
-        return [last.u, scaled, scaled + (step - earlier)]
+        guess = search.snap(guesses[min(self._favourite, len(guesses) - 1)])
+        self._guess = guess.tolist()
+        return guess
 
     def learn(self, search: Search) -> None:
+        past, self._past = self._past, None
         if search.best is None:
-            self._past = []
             return
-        (u, slack), (first, failed) = search.best, search.first
-        latest = _Correction(u, search.nominal, u - first, slack - failed)
-        self._past = [*self._past[-1:], latest]
-        if len(self._guesses) > 1:
-            self._favourite = int(search.inputs.distance(np.array(self._guesses), u).argmin())
+        (u, slack), (first, failed) = search.polished or search.best, search.first
+        steps, gains = [u - first], [slack - failed]
+        if past is not None and self._guesses is not None and len(self._guesses) > 1:
+            if search.best[0].tolist() != self._guess:
+                self._favourite = int(search.inputs.distance(self._guesses, u).argmin())
+            steps += past.steps[: len(_TRENDS) - 1]
+            gains += past.gains[: len(_TRENDS) - 1]
+        self._past = _Past(search.best[0], search.nominal, steps, gains)
+
+
+def _guesses(past: _Past, search: Search) -> Array | None:
+    """The last input, then one guess for each trend that is known."""
+    distance, (first, failed) = search.distance(past.u), search.first
+    if past.u.tolist() != search.previous.tolist() or search.distance(past.nominal) > distance:
+        return None
+    # A look-ahead that was cut short changes the number of slacks.
+    if len(past.gains[0]) != len(failed):
+        return past.u[None]
+    unmet = (failed < 0).nonzero()[0]
+    stretches = -failed[unmet] / np.array(past.gains).take(unmet, 1)
+    if not (least(stretches) > 0 and greatest(stretches) < _MOST_STRETCH):
+        return past.u[None]
+    known = len(stretches)
+    guesses = np.empty((1 + known, len(first)))
+    guesses[0] = past.u
+    guesses[1:] = first + (_TRENDS[:known, :known] * np.maximum.reduce(stretches, 1)).dot(
+        past.steps
+    )
+    return None if distance > _MOST_SHRINK * search.distance(guesses[1]) else guesses
