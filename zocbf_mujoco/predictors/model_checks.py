@@ -107,7 +107,7 @@ class SourceModel:
                 "data belongs to a copy of the filter's model with other parameters, so the plant "
                 "will not do exactly what was checked. Cover the difference with an ensemble.",
                 ZocbfWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
         self._accepted = other
 
