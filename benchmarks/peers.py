@@ -10,7 +10,7 @@ from pathlib import Path
 import gymnasium
 import mujoco
 import numpy as np
-from measure import Result, medians, seconds
+from measure import PASSES, Result, best_of, medians, seconds
 from mujoco import rollout
 from scipy import optimize
 from scipy.stats import qmc
@@ -22,21 +22,26 @@ from zocbf_mujoco.scenario.source import load_scenario
 ASSETS = Path(gymnasium.__file__).parent / "envs" / "mujoco" / "assets"
 STEPS = 10
 DRAWS = 25
+TURN = 100
 
 
 def plain_selector():
     for name in ("reacher", "pusher", "humanoid"):
         model = mujoco.MjModel.from_xml_path(str(ASSETS / f"{name}.xml"))
-        random = np.random.default_rng(0)
-        runs = [list(_corrections(model, random)) for _ in range(DRAWS)]
-        plain, ours, distances = np.median([row for run in runs for row in run], axis=0)
-        cold = np.median([run[0][0] / run[0][1] for run in runs if run])
-        label = f"{model.nu} inputs, beside 1,024 samples"
-        detail = (
-            f"{1e3 * ours:.2g} ms against {1e3 * plain:.0f} ms; {cold:.0f}× on a first correction"
-        )
+        passes = np.array([_pass(model) for _ in range(PASSES)])
+        plain, ours, spread = best_of(passes[:, :, :2])
+        label, distances = f"{model.nu} inputs, beside 1,024 samples", passes[0, :, 2]
+        means = passes[:, :, :2].min(axis=0).mean(axis=0)
+        detail = f"{1e3 * ours:.2g} ms against {1e3 * plain:.0f} ms; {spread}"
+        detail += f"; by the mean {means[0] / means[1]:.0f}"
         yield Result(f"{label}: speed", plain / ours, ">=", 30, detail)
-        yield Result(f"{label}: distance", distances, "<=", 1)
+        detail = f"farther in {np.sum(distances > 1)} of {len(distances)} corrections"
+        yield Result(f"{label}: distance", np.median(distances), "<=", 1, detail)
+
+
+def _pass(model):
+    random = np.random.default_rng(0)
+    return [row for _ in range(DRAWS) for row in _corrections(model, random)]
 
 
 def _corrections(model, random):
@@ -116,24 +121,27 @@ def _scalar_decision(state, previous, nominal):
     ).x
 
 
-def scalar_loop():
-    """The plain loop solves the very problems that our run met. They take turns of 100 periods."""
+def _turns():
+    """The plain loop solves the very problems that our run met, in turns of 100 periods."""
     answers, turns = [], []
 
     def take_turn(episode):
-        if episode.steps % 100 == 0:
-            trace = episode.trace
-            previous = np.vstack([[0, 0], trace["u"][:-1]])
-            problems = zip(
-                trace["state"][-100:], previous[-100:], trace["nominal"][-100:], strict=True
-            )
-            turns.append(seconds(lambda: answers.extend(_scalar_decision(*p) for p in problems)))
+        if episode.steps % TURN == 0:
+            trace = {name: column[-TURN:] for name, column in episode.trace.items()}
+            previous = np.vstack([[0, 0], episode.trace["u"][:-1]])[-TURN:]
+            problems = zip(trace["state"], previous, trace["nominal"], strict=True)
+            plain = seconds(lambda: answers.extend(_scalar_decision(*each) for each in problems))
+            turns.append((plain / TURN, trace["seconds"].mean()))
 
     scenario = load_scenario("paper-rollover", {"filter.intersample": False})
     trace = run_episode(scenario, observer=take_turn).trace
     assert np.median(abs(answers - trace["u"])) < 1e-3
-    plain, ours, periods = sum(turns), trace["seconds"].sum(), len(answers)
-    detail = f"{1e3 * ours / periods:.2f} ms against {1e3 * plain / periods:.2f} ms a period"
+    return turns
+
+
+def scalar_loop():
+    plain, ours, spread = best_of([_turns() for _ in range(PASSES)], np.mean)
+    detail = f"{1e3 * ours:.2f} ms against {1e3 * plain:.2f} ms a period; {spread}"
     yield Result("paper-rollover, speed over scalar RK4 + SLSQP", plain / ours, ">=", 4, detail)
 
 

@@ -195,8 +195,9 @@ def test_the_report_in_a_browser(planted, page):
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
-def test_a_folder_of_format_1_extends():
+def test_a_folder_of_format_1_extends(caplog):
     shutil.copytree(FIXTURES / "format-1/verification", "v")
     stored = lines("v")
     summary = zocbf.verify(FIXTURES / "format-1/scenario.toml", "v", episodes=3, filtered=False)
     assert summary["episodes"] == 3 and lines("v")[:2] == stored
+    assert len(summary["versions"]) == 2 and "other versions" in caplog.text

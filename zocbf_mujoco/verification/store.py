@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from zocbf_mujoco import files, results
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.verification import bundle
 
+_log = logging.getLogger("zocbf_mujoco")
 FORMAT_VERSION = 1
 _MANIFEST, _BUNDLE, _LOCK = "manifest.json", "scenario.zip", ".lock"
 
@@ -38,6 +40,13 @@ def claimed(folder: Path, packed: bytes, identity: dict[str, Any]) -> Iterator[d
             manifest = {"format_version": FORMAT_VERSION, **identity, "versions": []}
             files.write_atomically(folder / _BUNDLE, packed)
         if results.versions() not in manifest["versions"]:
+            if manifest["versions"]:
+                _log.warning(
+                    "%s holds episodes from other versions of this package or its libraries, whose "
+                    "decisions may differ. They still count. To verify this version alone, give "
+                    "another --out.",
+                    folder,
+                )
             manifest["versions"].append(results.versions())
             files.write_atomically(folder / _MANIFEST, files.to_json(manifest))
         yield manifest
