@@ -42,6 +42,7 @@ class Condition:
         kept = [1.0 if callable(rates[n]) else 1.0 - _checked_rate(rates[n]) for n in owners]
         # As rows, because NumPy is quickest when shapes match.
         self._kept, self._delta = np.array([kept]), _allowances("delta", delta, owners)[None]
+        self._listed = list(zip(kept, self._delta[0].tolist(), strict=True))
         self._margin: Array | Callable[[Array], ArrayLike] | None = None
         if callable(margin):
             self._margin = margin
@@ -50,7 +51,7 @@ class Condition:
 
     def required(self, h: Array) -> Array:
         """The least value that each constraint may have one period after it is `h`, (..., k)."""
-        lowest: Array = h * self._kept + self._delta
+        lowest: Array = _floor(h, self._kept, self._delta)
         for columns, curve in self._curves:
             now = h[..., columns]
             # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
@@ -84,11 +85,11 @@ class Condition:
 
         `h` is h(x, u⁻) and then each instant of one period, (rows, k). None decides nothing.
         """
-        if self._margin is not None or h.size > _MOST_LISTED:
+        if self._margin is not None or self._curves or h.size > _MOST_LISTED:
             return None
         tightest = []
-        for values, floor in zip(h.T.tolist(), self.required(h[:1]).tolist()[0], strict=True):
-            slack = values[-1] - floor
+        for i, values in enumerate(h.T.tolist()):
+            slack = values[-1] - _floor(values[0], *self._listed[i])
             if self.between:
                 slack = min(slack, min(values[1:]))
             if not (slack >= 0 and values[0] >= 0 and math.isfinite(sum(values))):
@@ -125,6 +126,11 @@ class Condition:
             )
         table: Array = margin.reshape(len(u) if margin.ndim else 1, -1)
         return table
+
+
+def _floor(h: Any, kept: Any, delta: Any) -> Any:
+    """h − γ h + δ, of numbers or arrays."""
+    return h * kept + delta
 
 
 def _per_barrier(setting: str, value: Any, owners: list[str]) -> dict[str, Any]:

@@ -45,7 +45,8 @@ class States:
     def __getitem__(self, rows: Any) -> "States":
         """The states that a slice or an array of row numbers selects."""
         size = len(range(self._size)[rows] if isinstance(rows, slice) else rows)
-        return States(self._fields, size, lambda name: getattr(self, name)[rows])
+        known = {key: values[rows] for key, values in vars(self).items() if key.startswith("_")}
+        return States(self._fields, size, lambda name: getattr(self, name)[rows], known)
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -77,6 +78,14 @@ class States:
 
     def tendon(self, key: str | int) -> "NamedView":
         return NamedView(self, "tendon", key)
+
+
+def computed_once(x: States, key: str, compute: Callable[[], Any]) -> Any:
+    """A value for each row that several barriers need. Selections of `x` inherit it."""
+    known, key = vars(x), f"_{key}"
+    if key not in known:
+        known[key] = compute()
+    return known[key]
 
 
 class NamedView:

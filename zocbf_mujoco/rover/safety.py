@@ -14,7 +14,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.fields import find
 from zocbf_mujoco.rover.drive import Drive
 from zocbf_mujoco.rover.terrain import NAME, Terrain
-from zocbf_mujoco.states import States
+from zocbf_mujoco.states import States, computed_once
 from zocbf_mujoco.tables import NonNegative, Positive
 
 _REST_ROLL_RATE = 0.04
@@ -32,7 +32,13 @@ def _lean(x: States, u: Array, gravity: float) -> Array:
 
 def _lift(x: States, track: float, terrain: Terrain) -> Array:
     """How much farther from the ground the left wheel is than the right one."""
-    q, half_tracks = x.qpos.T, track * _SIDES
+    key = f"lift {track} {id(terrain)}"
+    lift: Array = computed_once(x, key, lambda: _lift_at(x.qpos.T, track, terrain))
+    return lift
+
+
+def _lift_at(q: Array, track: float, terrain: Terrain) -> Array:
+    half_tracks = track * _SIDES
     w, i, j, k = q[3], q[4], q[5], q[6]
     # The wheels lie along the chassis's y axis.
     ground = terrain.height(
