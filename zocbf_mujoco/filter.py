@@ -143,10 +143,16 @@ class SafetyFilter:
         inputs = parts.inputs
         nominal = inputs.cast(checks.vector("the nominal input", u_nominal, inputs.size))
         previous, shortcut = self._previous, parts.shortcut
-        if shortcut is None or previous is None or not inputs.allows(nominal, previous):
+        needs_plan = parts.keeper is not None
+        if (
+            shortcut is None
+            or needs_plan
+            or previous is None
+            or not inputs.allows(nominal, previous)
+        ):
             return self._search(data, nominal, None, started)
         h = shortcut.rollout(data, previous, nominal)
-        if h is None or parts.keeper is not None or (slack := parts.condition.tightest(h)) is None:
+        if h is None or (slack := parts.condition.tightest(h)) is None:
             return self._search(data, nominal, h, started)
         self._last, self._was_infeasible = (previous, None), False
         return self._decision(nominal, Status.NOMINAL, h[0].copy(), np.array(slack), 1, started)

@@ -31,4 +31,4 @@ def some(mask: Any) -> bool:
 
 
 def all_finite(values: Array) -> bool:
-    return 0 not in np.isfinite(values).tobytes()
+    return every(np.isfinite(values))

@@ -1,6 +1,5 @@
 """`mujoco.batch.Batch` with every way in which a simulation can fail turned into a mask."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,13 +8,13 @@ import mujoco
 import numpy as np
 from mujoco import batch
 
-from zocbf_mujoco.checks import Array, Index, Mask
+from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.errors import InputError, ZocbfWarning
 from zocbf_mujoco.fields import INTEGRATION, Fields
 from zocbf_mujoco.parameters import scaled_fields
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.quiet import quiet_mujoco
-from zocbf_mujoco.reductions import greatest
+from zocbf_mujoco.reductions import every
 
 _MOST_CLONES = 256
 _MOST_PERSISTENT_CLONES = 16
@@ -72,7 +71,7 @@ class Clones:
         if periods == 1:
             state[:, self._ctrl] = ctrl[:, 0]
         else:
-            control = ctrl.take(_period_of_step(steps, self._substeps), 1, mode="clip")
+            control = ctrl.take(np.arange(steps) // self._substeps, axis=1, mode="clip")
         out = records
         if "time" in records:
             # Batch records the time only as a part of the state.
@@ -82,9 +81,9 @@ class Clones:
         failed = None if failed is None else failed[:n]
         if not extra_step:
             # MuJoCo inspects a state only when the next step begins.
-            sizes = abs(state[:, self._motion])
-            if sizes.size and not greatest(sizes) < mujoco.mjMAXVAL:
-                wild: Mask = ~np.logical_and.reduce(sizes < mujoco.mjMAXVAL, axis=1)
+            tame = abs(state[:, self._motion]) < mujoco.mjMAXVAL
+            if not every(tame):
+                wild: Mask = ~np.logical_and.reduce(tame, axis=1)
                 failed = wild if failed is None else failed | wild
         return records, failed
 
@@ -152,11 +151,6 @@ class Clones:
                 "the look-ahead, or read a smaller field."
             )
         return buffer
-
-
-@functools.lru_cache(maxsize=256)
-def _period_of_step(steps: int, substeps: int) -> Index:
-    return np.arange(steps) // substeps
 
 
 def _batch(

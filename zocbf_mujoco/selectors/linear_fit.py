@@ -66,6 +66,7 @@ class LinearFit:
         return flat
 
     def copy(self) -> "LinearFit":
+        """What `copy.copy` gives, without its cost in every correction."""
         twin = object.__new__(LinearFit)
         twin.__dict__.update(self.__dict__)
         return twin
