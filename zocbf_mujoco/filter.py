@@ -1,5 +1,6 @@
 """The safety filter: the one object that users hold."""
 
+import functools
 import itertools
 import logging
 import time
@@ -167,7 +168,9 @@ class SafetyFilter:
             previous = parts.controls.initial_input(data)
         trial = parts.trial(state, previous)
         if parts.shortcut is not None:
-            trial.shortcut = parts.shortcut.at(data, previous, nominal, known)
+            trial.shortcut = functools.partial(parts.shortcut.rollout, data, previous)
+        if known is not None:
+            trial.remember(nominal, known[None], lead=True)
         choice, certified = self._choose(trial, nominal, started)
         if not certified:
             parts.predictor.require_finite(state)
@@ -195,6 +198,8 @@ class SafetyFilter:
         if parts.deadline is not None:
             until = started + parts.deadline - min(parts.deadline / 10, _WRAP_UP_SECONDS)
             half_time = started + parts.deadline / 2
+        if parts.keeper is not None and until is None and parts.lookahead == 1:
+            parts.keeper.anticipate(trial, nominal)
         wish = choose(
             trial,
             parts.selector,

@@ -1,6 +1,5 @@
 """A quick way to roll out a single input, which in most periods is all that a decision needs."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,6 @@ class Shortcut:
     def __init__(self, pool: Pool, barriers: BarrierSet) -> None:
         self._pool, self._barriers = pool, barriers
         self._solo = Solo(pool) if Solo.can_replace(pool) else None
-
-    def at(
-        self, data: Any, previous: Array, nominal: Array, known: Array | None
-    ) -> Callable[[Array], Array | None]:
-        """`rollout` for one decision, in which the nominal input's may be `known` already."""
-
-        def rollout(u: Array) -> Array | None:
-            if known is not None and u.tolist() == nominal.tolist():
-                return known
-            return self.rollout(data, previous, u)
-
-        return rollout
 
     def rollout(self, data: Any, previous: Array, u: Array) -> Array | None:
         """h(x, u⁻), then h at each instant of a period of `u`, as (2 + substeps, k)."""

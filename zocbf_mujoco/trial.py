@@ -41,6 +41,7 @@ class Trial:
         self.starts = starts
         self.previous = previous
         self._now: Array | None = None
+        self._known: dict[bytes, Array] = {}
         self._seconds_each = 0.0
 
     @property
@@ -55,6 +56,13 @@ class Trial:
         nothing = np.empty((self.predictor.members, 0, len(self.previous)))
         prediction = self.predictor.predict(self.starts, nothing, previous=self.previous)
         return prediction.x, prediction.u
+
+    def remember(self, u: Array, h: Array, *, lead: bool) -> None:
+        """Take h along a period of `u`, (members, rows, k), from a rollout made elsewhere.
+
+        With `lead`, its first row is h(x, u⁻).
+        """
+        self._known[u.tobytes()] = self._after_lead(h) if lead else h
 
     def starts_of(self, candidates: int) -> Array:
         return self.starts if len(self.starts) == 1 else np.tile(self.starts, (candidates, 1))
@@ -89,12 +97,16 @@ class Trial:
         return weights.ravel()
 
     def _slacks(self, u: Array, periods: int) -> Array:
-        alone = len(u) == periods == 1
-        if alone and self.shortcut is not None and (h := self.shortcut(u[0])) is not None:
-            return self._judged(self._after_lead(h[None])[:, None], u)
+        h = self._without_batch(u[0]) if len(u) == periods == 1 else None
         if self.predictor.members > 1:
             u = u.repeat(self.predictor.members, axis=0)
-        return self._judged(self.predicted(u, periods), u)
+        return self._judged(self.predicted(u, periods) if h is None else h[:, None], u)
+
+    def _without_batch(self, u: Array) -> Array | None:
+        known = self._known.get(u.tobytes())
+        if known is None and self.shortcut is not None and (h := self.shortcut(u)) is not None:
+            return self._after_lead(h[None])
+        return known
 
     def _judged(self, h: Array, u: Array) -> Array:
         members = self.predictor.members

@@ -1,5 +1,6 @@
 """Keeps a checked plan in hand, and returns the best input that leaves one."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from zocbf_mujoco.backup.plans import Plan, PlanChecker
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.choice import Choice
 from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.reductions import all_finite, every
+from zocbf_mujoco.reductions import all_finite, every, least
 from zocbf_mujoco.selectors import samples
 from zocbf_mujoco.selectors.search import violation
 from zocbf_mujoco.trial import CROSSING_URGENCY, Trial
@@ -33,11 +34,12 @@ class PlanKeeper:
         self.max_checks = backup.max_checks
         self._inputs = inputs
         self._stored: _Stored | None = None
+        self._needed_search = False
         self.checked: list[Plan] = []
         """The plans that were rolled out in the last period."""
 
     def reset(self) -> None:
-        self._stored = None
+        self._stored, self._needed_search = None, False
         self.checker.reset()
 
     @property
@@ -57,11 +59,19 @@ class PlanKeeper:
             paths.append(("plan", self._stored.states))
         return paths
 
+    def anticipate(self, trial: Trial, nominal: Array) -> None:
+        """Begin the first candidate's plan, if it is likely to be wanted.
+
+        Its first period then serves for the one-period conditions, which saves a rollout.
+        """
+        if not self._needed_search and trial.predictor.members == 1:
+            self.checker.begin(trial, self._inputs.follow(nominal, trial.previous))
+
     def certify(
         self, trial: Trial, wish: Choice, nominal: Array, budget: int, until: float | None
     ) -> tuple[Choice, bool]:
         """The input to apply in place of `wish`, and whether it has a checked plan."""
-        self.checked = []
+        self.checked, self._needed_search = [], wish.search is not None
         replay = self._replay(trial)
 
         def check(scripts: list[Array]) -> list[Plan]:
@@ -86,13 +96,13 @@ class PlanKeeper:
         if not safe:
             return self._least_violating(trial, wish), False
 
-        inside, outside = self._closest(safe, wish.u).script[0], wish.u
+        inside, outside = min(safe, key=self._distance_to(wish.u)).script[0], wish.u
         axes = np.flatnonzero(inside != outside)
         if 1 < len(axes) <= (budget - len(self.checked)) // 2:
             # Often one input is at fault, and the others can stay as wished.
             yielded = np.where(np.arange(len(inside)) == axes[:, None], inside, outside)
             safe += [plan for plan in check(list(yielded[:, None])) if plan.certified]
-            inside = self._closest(safe, wish.u).script[0]
+            inside = min(safe, key=self._distance_to(wish.u)).script[0]
         low, high = self._inputs.box(trial.previous)
         while (
             len(self.checked) < budget
@@ -131,17 +141,23 @@ class PlanKeeper:
             scripts.append(self.checker.policy.act(*trial.present())[:1])
         return [script for script in scripts if np.isfinite(script).all()]
 
-    def _closest(self, plans: list[Plan], u: Array) -> Plan:
-        return min(plans, key=lambda plan: float(self._inputs.distance(plan.script[0], u)))
+    def _distance_to(self, u: Array) -> Callable[[Plan], float]:
+        return lambda plan: float(self._inputs.distance(plan.script[0], u))
 
     def _best(self, trial: Trial, safe: list[Plan], wish: Choice, nominal: Array) -> Choice:
-        slacks = trial.slacks(np.array([plan.script[0] for plan in safe]))
-        passing = [plan for plan, slack in zip(safe, slacks, strict=True) if slack.min() >= 0]
-        best = self._closest(passing, nominal) if passing else self._closest(safe, wish.u)
+        def slack_of(plan: Plan) -> Array:
+            if plan.first_period is not None:
+                trial.remember(plan.script[0], plan.first_period, lead=False)
+            slack: Array = trial.slacks(plan.script[:1])[0]
+            return slack
+
+        for best in sorted(safe, key=self._distance_to(nominal)):
+            if passes := least(slack := slack_of(best)) >= 0:
+                break
+        else:
+            slack = slack_of(best := min(safe, key=self._distance_to(wish.u)))
         self._keep(best)
-        slack = slacks[[plan is best for plan in safe].index(True)]
-        rollouts = wish.rollouts + len(self.checked)
-        return Choice(best.script[0], slack, bool(passing), rollouts, wish.search)
+        return Choice(best.script[0], slack, passes, wish.rollouts + len(self.checked), wish.search)
 
     def _least_violating(self, trial: Trial, wish: Choice) -> Choice:
         finished = [plan for plan in self.checked if plan.finished and plan.lowest is not None]

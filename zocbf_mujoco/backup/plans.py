@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.trial import Trial
 
 _MOST_PERIODS = 10_000
-_STRIDE = 12
-"""Periods per call of the pool, when the policy does not look at the state."""
-_BOLD_STRIDE = 64
-"""The same after plans that all passed, when stopping early is unlikely to save anything."""
+_STRIDE = 64
+"""The most periods in one call of the pool, when the policy does not look at the state."""
+_WARY_STRIDE = 20
+"""The same at the start of plans that are likely to fail, since most that fail do so early."""
 
 
 @dataclass
@@ -39,6 +39,8 @@ class Plan:
     lowest: Array | None = None
     """The least value of each constraint after the first period began, then the best `settled`."""
     parts: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    first_period: Array | None = None
+    """h during the first period, (members, instants, k)."""
     _resting: int = 0
 
     def periods_to_settle(self, rest: Array, dwell: int) -> int | None:
@@ -55,6 +57,19 @@ class Plan:
             return self.parts[0]
         inputs, states, h = (np.concatenate(part) for part in zip(*self.parts, strict=True))
         return inputs, states, h
+
+
+class _Stretch(NamedTuple):
+    """Some periods of several plans, from one call of the predictor."""
+
+    inputs: Array
+    prediction: Prediction
+    h: Array
+    """(rollouts, periods, instants, k)"""
+    lows: Array
+    """Each plan's least h in each period."""
+    rest: Array
+    """Each plan's `settled` after each period."""
 
 
 class PlanChecker:
@@ -74,6 +89,7 @@ class PlanChecker:
     def reset(self) -> None:
         """Forget how long earlier plans were."""
         self._all_passed = False
+        self._begun: tuple[Trial, bytes, _Stretch] | None = None
         self.policy.last_settling = 0
 
     def probe(self, x: Any, u: Array) -> None:
@@ -81,6 +97,23 @@ class PlanChecker:
         self._settled(x, u)
         self.policy.act(x, u)
         self.policy.ahead(u, 1)
+
+    def begin(self, trial: Trial, u: Array) -> None:
+        """Roll out the start of the plan for `u`, for `check` to take up, and tell `trial` of it.
+
+        Only for a predictor with one member.
+        """
+        script, last = u[None], trial.previous[None]
+        inputs = self._upcoming([script], None, last, 0, self._stride(1, 0))
+        prediction = trial.predictor.predict(
+            trial.starts, inputs, previous=trial.previous, ends=True
+        )
+        h = trial.barriers.of_rollouts(prediction.x, prediction.u, 1)
+        first = h[:, : trial.predictor.substeps + 2]
+        # What went wrong may have done so only after the first period.
+        if prediction.failed is None and all_finite(first):
+            trial.remember(u, first, lead=True)
+            self._begun = trial, u.tobytes(), self._judge(trial, prediction, inputs, h, True)
 
     def check(
         self, trial: Trial, scripts: Sequence[Array], *, thorough: bool, until: float | None
@@ -99,16 +132,22 @@ class PlanChecker:
         last = trial.previous[None].repeat(len(plans) * members, 0)
         done = 0
         while until is None or time.perf_counter() < until:
-            stride = 1 if until is not None else _BOLD_STRIDE if self._all_passed else _STRIDE
-            inputs = self._upcoming(plans, x, last, done, min(stride, self._periods - done))
+            stretch = self._take_begun(trial, plans)
+            if stretch is None:
+                stride = self._stride(len(plans), done) if until is None else 1
+                inputs = self._upcoming([plan.script for plan in plans], x, last, done, stride)
+                prediction = trial.predictor.predict(states, inputs, ends=True)
+                h = trial.barriers.of_rollouts(prediction.x, prediction.u, len(inputs))
+                stretch = self._judge(trial, prediction, inputs, h, not done)
+            inputs, prediction, h, lows, rest = stretch
             periods = inputs.shape[1]
-            prediction = trial.predictor.predict(states, inputs, ends=True)
             assert prediction.ends is not None
-            h, lows, rest = self._judge(trial, prediction, inputs, from_present=not done)
             done, running = done + periods, []
             for i, plan in enumerate(plans):
                 settled = plan.periods_to_settle(rest[i], self._dwell)
                 end, row = settled or periods, i * members
+                if not plan.parts:
+                    plan.first_period = h[row : row + members, 0]
                 plan.parts.append((inputs[row, :end], prediction.ends[row, :end], h[row, :end, -1]))
                 plan.clean &= least(lows[i, :end]) >= 0
                 plan.certified = bool(settled and plan.clean)
@@ -123,18 +162,29 @@ class PlanChecker:
             keep = np.array([i * members + j for i in running for j in range(members)])
             plans = [plans[i] for i in running]
             states, last = prediction.ends[keep, -1], inputs[keep, -1]
-            x = prediction.x[(keep + 1) * (periods * h.shape[2]) - 1]
+            x = prediction.x[(keep + 1) * (len(prediction.u) // len(inputs)) - 1]
+
+    def _take_begun(self, trial: Trial, plans: list[Plan]) -> _Stretch | None:
+        begun, self._begun = self._begun, None
+        if begun is None or len(plans) > 1 or begun[:2] != (trial, plans[0].script.tobytes()):
+            return None
+        return begun[2]
+
+    def _stride(self, plans: int, done: int) -> int:
+        # A pair brackets a boundary side by side, and one of the two is likely to run to its end.
+        wary = not (self._all_passed or done or plans == 2)
+        return min(_WARY_STRIDE if wary else _STRIDE, self._periods - done)
 
     def _judge(
-        self, trial: Trial, prediction: Prediction, inputs: Array, *, from_present: bool
-    ) -> tuple[Array, Array, Array]:
-        """h, (rows, periods, instants, k); and each plan's least h and `settled` by period."""
+        self, trial: Trial, prediction: Prediction, inputs: Array, h: Array, from_present: bool
+    ) -> _Stretch:
+        """`h` is at every row of `prediction`. A lone rollout may have a lead row."""
         (rows, periods, _), members = inputs.shape, trial.predictor.members
-        h = trial.barriers.of_rollouts(prediction.x, prediction.u, rows)
-        instants = h.shape[1] // periods
-        at_ends = slice(instants - 1, None, instants)
+        instants = trial.predictor.substeps + 1
+        lead = h.shape[1] - periods * instants
+        at_ends = slice(lead + instants - 1, None, instants)
         rest = self._settled.of_rollouts(prediction.x[at_ends], prediction.u[at_ends], rows)
-        h = h.reshape(rows, periods, instants, -1)
+        h = h[:, lead:].reshape(rows, periods, instants, -1)
         if self._coast:
             later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self._coast * (instants - 1))
             crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2, keepdims=True)
@@ -148,12 +198,12 @@ class PlanChecker:
         if members > 1:
             lows = lows.reshape(-1, members, *lows.shape[1:]).min(axis=1)
             rest = rest.reshape(-1, members, periods).min(axis=1)
-        return h, lows, rest
+        return _Stretch(inputs, prediction, h, lows, rest)
 
-    def _upcoming(self, plans: list[Plan], x: Any, last: Array, done: int, most: int) -> Array:
+    def _upcoming(self, scripts: list[Array], x: Any, last: Array, done: int, most: int) -> Array:
         """As many periods' inputs as are known without simulating, (rows, periods, m)."""
-        members = len(last) // len(plans)
-        left = [plan.script[done : done + most] for plan in plans]
+        members = len(last) // len(scripts)
+        left = [script[done : done + most] for script in scripts]
         parts: list[Array] = []
         for period in range(max(1, *map(len, left))):
             if all(period < len(script) for script in left):
