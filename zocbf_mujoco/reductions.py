@@ -30,5 +30,17 @@ def some(mask: Any) -> bool:
     return 1 in mask.tobytes()
 
 
+def first_true(mask: Any) -> int:
+    """The first index along axis 0 of a boolean array at which any entry holds; -1 if none."""
+    index: int = mask.tobytes().find(1)
+    return index if index < 0 else index * len(mask) // mask.size
+
+
+def last_true(mask: Any) -> int:
+    """The last such index."""
+    index: int = mask.tobytes().rfind(1)
+    return index if index < 0 else index * len(mask) // mask.size
+
+
 def all_finite(values: Array) -> bool:
     return every(np.isfinite(values))

@@ -1,6 +1,6 @@
 """The `x` that barriers receive: a batch of states that reads like MjData."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import mujoco
@@ -17,7 +17,7 @@ class States:
     `x.elapsed` is how many seconds each row lies after the present, and `x.model` is the model.
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_fetch", "_fields", "_size")
+    __slots__ = ("__dict__", "__weakref__", "_fetch", "_fields", "_shared", "_size")
 
     def __init__(
         self,
@@ -32,6 +32,7 @@ class States:
         self._fields = fields
         self._size = size
         self._fetch = fetch
+        self._shared: dict[Hashable, Any] = {}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -45,8 +46,10 @@ class States:
     def __getitem__(self, rows: Any) -> "States":
         """The states that a slice or an array of row numbers selects."""
         size = len(range(self._size)[rows] if isinstance(rows, slice) else rows)
-        known = {key: values[rows] for key, values in vars(self).items() if key.startswith("_")}
-        return States(self._fields, size, lambda name: getattr(self, name)[rows], known)
+        selection = States(self._fields, size, lambda name: getattr(self, name)[rows])
+        for key, values in self._shared.items():
+            selection._shared[key] = values[rows]
+        return selection
 
     @property
     def model(self) -> mujoco.MjModel:
@@ -80,12 +83,15 @@ class States:
         return NamedView(self, "tendon", key)
 
 
-def computed_once(x: States, key: str, compute: Callable[[], Any]) -> Any:
-    """A value for each row that several barriers need. Selections of `x` inherit it."""
-    known, key = vars(x), f"_{key}"
-    if key not in known:
-        known[key] = compute()
-    return known[key]
+def computed_once(x: States, compute: Callable[..., Any], *arguments: Hashable) -> Any:
+    """`compute(x, *arguments)`, a value for each row that several barriers need.
+
+    Selections of `x` inherit it.
+    """
+    values = x._shared.get(key := (compute, arguments))
+    if values is None:
+        values = x._shared[key] = compute(x, *arguments)
+    return values
 
 
 class NamedView:

@@ -128,7 +128,7 @@ class PlanKeeper:
             or trial.predictor.members > 1
             or not trial.predictor.same_state(trial.starts[0], stored.states[0])
             # A barrier may have been changed from outside.
-            or not every(abs(trial.now[0] - stored.h[0]) <= 1e-12 * (1.0 + abs(stored.h[0])))
+            or not _agree(trial.now[0], stored.h[0])
         ):
             return None
         parts = [(stored.inputs, stored.states[1:], stored.h[1:])]
@@ -182,3 +182,7 @@ class PlanKeeper:
             self.checker.policy.note_settled(inputs)
         later = inputs[1:] if all_finite(inputs) else inputs[:0]
         self._stored = _Stored(later, states, h, plan.certified)
+
+
+def _agree(h: Array, stored: Array) -> bool:
+    return h.tolist() == stored.tolist() or every(abs(h - stored) <= 1e-12 * (1.0 + abs(stored)))

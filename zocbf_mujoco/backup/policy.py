@@ -8,7 +8,7 @@ from zocbf_mujoco.backup.definition import Policy
 from zocbf_mujoco.checks import Array, frozen
 from zocbf_mujoco.errors import InputError, ZocbfError
 from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.reductions import greatest, least
+from zocbf_mujoco.reductions import first_true, last_true
 
 _SETTLING = 4
 """Periods to run ahead once the input has stopped changing, and the robot is about to settle."""
@@ -57,9 +57,9 @@ class LimitedPolicy:
         except (_StateNeeded, InputError):
             self.reads_state = True
             return np.empty((n, 0, m))
-        wrong, changing = (true != ramp[:, 1:]).nonzero()[1], _changing(ramp)
+        wrong, changing = first_true((true != ramp[:, 1:]).swapaxes(0, 1)), _changing(ramp)
         enough = changing + max(self._settling, self.last_settling + 2 if changing else 0) - 1
-        return true[:, : min(enough, int(least(wrong)) + 1 if len(wrong) else most)]
+        return true[:, : min(enough, most if wrong < 0 else wrong + 1)]
 
     def note_settled(self, inputs: Array) -> None:
         """Learn from a plan's `inputs` how far to run ahead, so that one call of the pool does."""
@@ -82,5 +82,4 @@ class LimitedPolicy:
 
 def _changing(inputs: Array) -> int:
     """The number of periods until the last change in any row of `inputs`, (n, periods, m)."""
-    changes = (inputs[:, 1:] != inputs[:, :-1]).nonzero()[1]
-    return int(greatest(changes)) + 1 if len(changes) else 0
+    return last_true((inputs[:, 1:] != inputs[:, :-1]).swapaxes(0, 1)) + 1

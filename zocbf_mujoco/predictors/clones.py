@@ -1,5 +1,6 @@
 """`mujoco.batch.Batch` with every way in which a simulation can fail turned into a mask."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import mujoco
 import numpy as np
 from mujoco import batch
 
-from zocbf_mujoco.checks import Array, Mask
+from zocbf_mujoco.checks import Array, Index, Mask
 from zocbf_mujoco.errors import InputError, ZocbfWarning
 from zocbf_mujoco.fields import INTEGRATION, Fields
 from zocbf_mujoco.parameters import scaled_fields
@@ -71,7 +72,7 @@ class Clones:
         if periods == 1:
             state[:, self._ctrl] = ctrl[:, 0]
         else:
-            control = ctrl.take(np.arange(steps) // self._substeps, axis=1, mode="clip")
+            control = ctrl.take(_periods_of(steps, self._substeps), axis=1, mode="clip")
         out = records
         if "time" in records:
             # Batch records the time only as a part of the state.
@@ -151,6 +152,11 @@ class Clones:
                 "the look-ahead, or read a smaller field."
             )
         return buffer
+
+
+@functools.lru_cache(maxsize=256)
+def _periods_of(steps: int, substeps: int) -> Index:
+    return np.arange(steps) // substeps
 
 
 def _batch(

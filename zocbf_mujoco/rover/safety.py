@@ -22,29 +22,31 @@ _REST_ROLL_RATE = 0.04
 _SIDES = np.array([[1.0], [-1.0]])
 
 
-def _lean(x: States, u: Array, gravity: float) -> Array:
-    """vω / (g cos α) + tan α, where α > 0 when the left side is higher."""
+def _roll(x: States) -> Array:
+    """sin α and cos α, as (n, 2), where α > 0 when the left side is higher."""
     q = x.qpos.T
-    sin = 2.0 * (q[3] * q[4] + q[5] * q[6])
-    lean: Array = (u[:, 0] * u[:, 1] / gravity + sin) / np.sqrt(np.maximum(1.0 - sin * sin, 1e-6))
+    sin, cos = roll = np.empty((2, len(x)))
+    np.multiply(2.0, q[3] * q[4] + q[5] * q[6], out=sin)
+    np.sqrt(np.maximum(1.0 - sin * sin, 1e-6), out=cos)
+    return roll.T
+
+
+def _lean(x: States, u: Array, gravity: float) -> Array:
+    """vω / (g cos α) + tan α."""
+    roll = computed_once(x, _roll)
+    lean: Array = (u[:, 0] * u[:, 1] / gravity + roll[:, 0]) / roll[:, 1]
     return lean
 
 
 def _lift(x: States, track: float, terrain: Terrain) -> Array:
     """How much farther from the ground the left wheel is than the right one."""
-    key = f"lift {track} {id(terrain)}"
-    lift: Array = computed_once(x, key, lambda: _lift_at(x.qpos.T, track, terrain))
-    return lift
-
-
-def _lift_at(q: Array, track: float, terrain: Terrain) -> Array:
-    half_tracks = track * _SIDES
+    q, half_tracks = x.qpos.T, track * _SIDES
     w, i, j, k = q[3], q[4], q[5], q[6]
     # The wheels lie along the chassis's y axis.
     ground = terrain.height(
         q[0] + (i * j - w * k) * half_tracks, q[1] + (0.5 - i * i - k * k) * half_tracks
     )
-    lift: Array = (w * i + j * k) * (2 * track) - ground[0] + ground[1]
+    lift: Array = computed_once(x, _roll)[:, 0] * track - ground[0] + ground[1]
     return lift
 
 
@@ -59,7 +61,7 @@ def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barri
 
     A wheel that has lost its load cannot steer, which the zero-moment point does not see.
     """
-    return lambda x, u: (limit + _lift(x, drive.track, terrain) * _SIDES).T
+    return lambda x, u: (limit + computed_once(x, _lift, drive.track, terrain) * _SIDES).T
 
 
 def on_map(terrain: Terrain, inset: NonNegative = 1.0) -> Barrier:
@@ -87,7 +89,7 @@ def brake_to_stand(
 
     def firm(x: States, u: Array) -> Any:
         loads = balance - abs(_lean(x, u, drive.gravity))
-        wheels = rest_lift - abs(_lift(x, drive.track, terrain))
+        wheels = rest_lift - abs(computed_once(x, _lift, drive.track, terrain))
         return np.minimum(np.minimum(loads, wheels), _REST_ROLL_RATE - abs(x.qvel[:, 3]))
 
     # The margins of `firm` cover the creep, and contact makes h too rough to extrapolate.

@@ -18,7 +18,7 @@ Size = Annotated[list[Positive], Field(min_length=2, max_length=2)]
 _WAVES = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Terrain:
     """Centred on the origin. `heights[i, j]` is at the i-th y and the j-th x, both rising."""
 
