@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from zocbf_mujoco.backup.checker import PlanChecker
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.backup.plans import Plan, PlanChecker
+from zocbf_mujoco.backup.plan import Plan
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.choice import Choice
 from zocbf_mujoco.inputs import InputSet
@@ -52,7 +53,7 @@ class PlanKeeper:
         paths = [
             ("admissible" if plan.certified else "rejected", plan.joined()[1])
             for plan in self.checked
-            if plan.parts
+            if plan.finished
         ]
         if self._stored is not None and self._stored.certified:
             paths = [each for each in paths if not np.array_equal(each[1], self._stored.states)]
@@ -74,10 +75,10 @@ class PlanKeeper:
         self.checked, self._needed_search = [], wish.search is not None
         replay = self._replay(trial)
 
-        def check(scripts: list[Array]) -> list[Plan]:
-            scripts = scripts[: budget - len(self.checked)]
+        def check(scripts: list[Array], ranked: bool = False) -> list[Plan]:
             in_hand = replay is not None or any(plan.certified for plan in self.checked)
-            plans = self.checker.check(trial, scripts, thorough=not in_hand, until=until)
+            plans = [Plan(each, not in_hand) for each in scripts[: budget - len(self.checked)]]
+            self.checker.check(trial, plans, ranked=ranked, until=until)
             self.checked += plans
             return plans
 
@@ -110,7 +111,7 @@ class PlanKeeper:
         ):
             shares = [2 / 3, 1 / 3] if budget - len(self.checked) > 1 else [1 / 2]
             between = self._inputs.snap(inside + np.outer(shares, outside - inside), low, high)
-            for plan in check(list(between[:, None])):
+            for plan in check(list(between[:, None]), ranked=True):
                 if plan.certified:
                     safe.append(plan)
                     inside = plan.script[0]
