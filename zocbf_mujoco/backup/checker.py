@@ -8,16 +8,13 @@ from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.plan import Plan
 from zocbf_mujoco.backup.policy import LimitedPolicy
 from zocbf_mujoco.backup.stretches import Front, Stretch, StretchRoller
+from zocbf_mujoco.backup.strides import SHORT, Strides
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.trial import Trial
 
 _MOST_PERIODS = 10_000
-_STRIDE = 64
-"""The most periods in one call of the pool, when the policy does not look at the state."""
-_WARY_STRIDE = 20
-"""The same at the start of plans that follow a failed one, since most that fail do so early."""
 
 
 class PlanChecker:
@@ -35,9 +32,14 @@ class PlanChecker:
 
     def reset(self) -> None:
         """Forget how earlier plans went."""
-        self._wary = True
+        self._strides = Strides()
         self._begun: tuple[Trial, list[bytes], Stretch] | None = None
         self.policy.last_settling = 0
+
+    def note_kept(self, inputs: Array, h: Array) -> None:
+        """Learn from the plan that passed and was kept how far to roll the next ones at once."""
+        self.policy.note_settled(inputs)
+        self._strides.note_kept(h)
 
     def probe(self, x: Any, u: Array) -> None:
         """Raise now if the policy or `settled` has the wrong form."""
@@ -68,7 +70,7 @@ class PlanChecker:
                 stretch = self._next(trial, batch, Front.at_start(trial, len(batch)), until)
                 self._follow(trial, batch, stretch, ranked, until)
         # Plans are ranked only after one has failed.
-        self._wary = ranked or not all(plan.certified for plan in plans)
+        self._strides.after_failure = ranked or not all(plan.certified for plan in plans)
 
     def _follow(
         self,
@@ -84,7 +86,7 @@ class PlanChecker:
             running = [i for i, plan in enumerate(plans) if not plan.finished]
             if not running or (ranked and plans[0].certified):
                 return
-            if ranked and len(running) > 1 and stretch.inputs.shape[1] >= _WARY_STRIDE:
+            if ranked and len(running) > 1 and stretch.inputs.shape[1] >= SHORT:
                 # Having come this far, the first is likely to pass.
                 for i in running:
                     alone = self._next(trial, [plans[i]], stretch.front([i]), until)
@@ -105,4 +107,4 @@ class PlanChecker:
         return self._roller.roll(trial, [plan.script for plan in plans], front, most)
 
     def _stride(self, done: int) -> int:
-        return min(_WARY_STRIDE if self._wary and not done else _STRIDE, self._periods - done)
+        return min(self._strides.after(done), self._periods - done)

@@ -35,12 +35,13 @@ class PlanKeeper:
         self.max_checks = backup.max_checks
         self._inputs = inputs
         self._stored: _Stored | None = None
-        self._needed_search = False
+        self._last_slack: list[float] = []
+        self._expects_search = False
         self.checked: list[Plan] = []
         """The plans that were rolled out in the last period."""
 
     def reset(self) -> None:
-        self._stored, self._needed_search = None, False
+        self._stored, self._last_slack, self._expects_search = None, [], False
         self.checker.reset()
 
     @property
@@ -65,14 +66,15 @@ class PlanKeeper:
 
         Its first period then serves for the one-period conditions, which saves a rollout.
         """
-        if not self._needed_search and trial.predictor.members == 1:
+        if not self._expects_search and trial.predictor.members == 1:
             self.checker.begin(trial, self._inputs.follow(nominal, trial.previous))
 
     def certify(
         self, trial: Trial, wish: Choice, nominal: Array, budget: int, until: float | None
     ) -> tuple[Choice, bool]:
         """The input to apply in place of `wish`, and whether it has a checked plan."""
-        self.checked, self._needed_search = [], wish.search is not None
+        self.checked = []
+        self._foresee_search(wish)
         replay = self._replay(trial)
 
         def check(scripts: list[Array], ranked: bool = False) -> list[Plan]:
@@ -118,6 +120,13 @@ class PlanKeeper:
                     break
                 outside = plan.script[0]
         return self._best(trial, safe, wish, nominal), True
+
+    def _foresee_search(self, wish: Choice) -> None:
+        """Expect one after another, and when a slack at its present rate is about to run out."""
+        before, self._last_slack = self._last_slack, wish.slack.tolist()
+        self._expects_search = wish.search is not None or any(
+            2 * now < earlier for now, earlier in zip(self._last_slack, before, strict=False)
+        )
 
     def _replay(self, trial: Trial) -> Plan | None:
         """The stored plan, if the plant is exactly where it was predicted to be."""
@@ -180,7 +189,7 @@ class PlanKeeper:
     def _keep(self, plan: Plan) -> None:
         inputs, states, h = plan.joined()
         if plan.certified:
-            self.checker.policy.note_settled(inputs)
+            self.checker.note_kept(inputs, h)
         later = inputs[1:] if all_finite(inputs) else inputs[:0]
         self._stored = _Stored(later, states, h, plan.certified)
 
