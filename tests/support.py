@@ -38,6 +38,10 @@ PUSHER = """
     <velocimeter name="speed" site="imu"/><accelerometer name="shake" site="tip"/></sensor>
 </mujoco>"""
 
+SERVO = """
+<mujoco><option timestep="0.01" integrator="implicitfast" gravity="0 0 0"/><worldbody><body>
+  <joint name="s" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
+  <actuator><velocity joint="s" kv="30" ctrlrange="-6 6"/></actuator></mujoco>"""
 FRAGILE = """
 <mujoco><option timestep="0.01" gravity="0 0 0"/><worldbody><body>
   <joint name="s" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
@@ -112,6 +116,13 @@ def closed_loop(model, data, nominal, periods, substeps, safety=None, watch=None
         u=np.array([each.u for each in decisions]),
         watched=np.array(watched),
     )
+
+
+def assert_same_decisions(run, other_run):
+    for one, other in zip(run.decisions, other_run.decisions, strict=True):
+        for name in ("u", "ctrl", "status", "h", "slack", "rollouts"):
+            np.testing.assert_array_equal(getattr(one, name), getattr(other, name), strict=True)
+        assert not any(array.flags.writeable for array in (one.u, one.ctrl, one.h, one.slack))
 
 
 def exact_double_integrator(barrier, start, nominal, periods):

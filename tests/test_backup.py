@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PLANE, closed_loop, data_at, double_integrator, from_xml, wall
+from support import PLANE, SERVO, closed_loop, data_at, double_integrator, from_xml, wall
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.episode import run_episode
 from zocbf_mujoco.scenario.source import load_scenario
 
 PAPER = {"period": 0.1, "gamma": 0.1, "delta": 0.01}
-SERVO = """
-<mujoco><option timestep="0.01" integrator="implicitfast" gravity="0 0 0"/><worldbody><body>
-  <joint name="s" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body></worldbody>
-  <actuator><velocity joint="s" kv="30" ctrlrange="-6 6"/></actuator></mujoco>"""
 
 
 def braking_filter(model, barrier=wall, **options):

@@ -53,6 +53,8 @@ def gl():
 def screen():
     need(shutil.which("Xvfb") and shutil.which("xdotool"), "needs Xvfb and xdotool")
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "900x600x24", "-nolisten", "tcp"]
+    # Or it would restart after each screenshot, and turn away a window that is just opening.
+    command.append("-noreset")
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         yield Screen(f":{server.stdout.readline().strip()}")
         server.terminate()

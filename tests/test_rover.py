@@ -7,6 +7,7 @@ from support import ROOT, read_json
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.episode import run_episode
+from zocbf_mujoco.fields import Fields
 from zocbf_mujoco.plots.run import run_figure
 from zocbf_mujoco.rover.drive import Drive
 from zocbf_mujoco.scenario.source import load_scenario
@@ -72,9 +73,8 @@ def test_the_model_stands_on_its_own_terrain():
 def test_the_zero_moment_point_guards_both_sides(side):
     world = run_episode(load_scenario("rover", {"duration": 0.05}), filtered=False).world
     roll, limit = 0.2 * side, Drive(world.model).tipping_slope
-    x = type(
-        "Rolled", (), {"qpos": np.array([[0, 0, 0, np.cos(roll / 2), np.sin(roll / 2), 0, 0]])}
-    )
+    qpos = np.array([[0, 0, 0, np.cos(roll / 2), np.sin(roll / 2), 0, 0]])
+    x = zocbf.States(Fields(world.model), 1, {"qpos": qpos}.get)
     h = world.barriers["zmp"](x, np.array([[2.0, side]]))
     assert h.min() == pytest.approx(limit - 2 / (9.81 * np.cos(0.2)) - np.tan(0.2))
 

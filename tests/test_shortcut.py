@@ -11,6 +11,7 @@ from support import (
     FRAGILE,
     INTEGRATORS,
     PUSHER,
+    assert_same_decisions,
     closed_loop,
     data_at,
     double_integrator,
@@ -33,10 +34,7 @@ def both_ways(model, data, barrier, nominal, periods, **options):
     full._parts.shortcut, searches, search = None, [], quick._search
     quick._search = lambda *arguments: searches.append(1) or search(*arguments)
     runs = [closed_loop(model, data, nominal, periods, s.substeps, s) for s in (quick, full)]
-    for one, other in zip(*(run.decisions for run in runs), strict=True):
-        for name in ("u", "ctrl", "status", "h", "slack", "rollouts"):
-            np.testing.assert_array_equal(getattr(one, name), getattr(other, name), strict=True)
-        assert not any(array.flags.writeable for array in (one.u, one.ctrl, one.h, one.slack))
+    assert_same_decisions(*runs)
     return runs[0].statuses, periods - len(searches)
 
 

@@ -1,7 +1,8 @@
 """How many periods of a plan to roll out in one call of the pool.
 
 Each call has a fixed cost, but a plan that fails is only found out when its call ends. Strides
-change how long a decision takes, not what a plan must meet.
+never let a plan pass that would otherwise fail. A rollout that diverges, or on which h raises,
+fails as a whole, even if the plan had settled by then.
 """
 
 from zocbf_mujoco.checks import Array
