@@ -10,6 +10,7 @@ from pathlib import Path
 import gymnasium
 import mujoco
 import numpy as np
+from inside import share, time_in_mujoco
 from measure import PASSES, Result, best_of, medians, seconds
 from mujoco import rollout
 from scipy import optimize
@@ -34,17 +35,20 @@ def plain_selector():
         means = passes[:, :, :2].min(axis=0).mean(axis=0)
         detail = f"{1e3 * ours:.2g} ms against {1e3 * plain:.0f} ms; {spread}"
         detail += f"; by the mean {means[0] / means[1]:.0f}"
+        with time_in_mujoco() as decisions:
+            _pass(model, count=1)
+        detail += f"; {share([d for d in decisions if d[0].status != 'nominal']):.2f} in MuJoCo"
         yield Result(f"{label}: speed", plain / ours, ">=", 30, detail)
         detail = f"farther in {np.sum(distances > 1)} of {len(distances)} corrections"
         yield Result(f"{label}: distance", np.median(distances), "<=", 1, detail)
 
 
-def _pass(model):
+def _pass(model, count=1024):
     random = np.random.default_rng(0)
-    return [row for _ in range(DRAWS) for row in _corrections(model, random)]
+    return [row for _ in range(DRAWS) for row in _corrections(model, random, count)]
 
 
-def _corrections(model, random):
+def _corrections(model, random, count):
     """Ten periods of a constant input that breaks a limit on Σ qvel², both on one thread."""
     data, (low, high) = mujoco.MjData(model), model.actuator_ctrlrange.T
     nominal, scratch, kind = (
@@ -60,7 +64,7 @@ def _corrections(model, random):
         return np.square(states[:, -1, 1 + model.nq :][:, : model.nv]).sum(axis=1)
 
     limit = energies(nominal[None])[0] / 1.5
-    samples = qmc.scale(qmc.Sobol(model.nu, rng=0).random(1024), low, high)
+    samples = qmc.scale(qmc.Sobol(model.nu, rng=0).random(count), low, high)
     options = {"period": STEPS * model.opt.timestep, "gamma": 1, "intersample": False, "threads": 1}
     safety = zocbf.SafetyFilter(
         model, lambda x, u: limit - np.square(x.qvel).sum(axis=1), **options
