@@ -1,9 +1,12 @@
 """Beside other ways of doing the job."""
 
 import copy
+import functools
 import math
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -150,11 +153,20 @@ def scalar_loop():
 
 
 def import_time():
-    calls = [
-        lambda name=name: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
-        for name in ("zocbf_mujoco", "mujoco")
-    ]
-    ours, theirs = medians(calls, 9)
+    """Both from cached bytecode, as pip leaves them."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        calls = [
+            functools.partial(
+                subprocess.run,
+                [sys.executable, "-c", f"import {name}"],
+                env=environment,
+                check=True,
+            )
+            for name in ("zocbf_mujoco", "mujoco")
+        ]
+        calls[0]()
+        ours, theirs = medians(calls, 21)
     detail = f"{ours:.2f} s against {theirs:.2f} s"
     yield Result("import zocbf_mujoco over import mujoco", ours / theirs, "<=", 1.5, detail)
 
