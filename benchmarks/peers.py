@@ -26,6 +26,7 @@ from zocbf_mujoco.scenario.source import load_scenario
 ASSETS = Path(gymnasium.__file__).parent / "envs" / "mujoco" / "assets"
 STEPS = 10
 DRAWS = 25
+SEED = 0
 TURN = 100
 
 
@@ -47,7 +48,7 @@ def plain_selector():
 
 
 def _pass(model, count=1024):
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(SEED)
     return [row for _ in range(DRAWS) for row in _corrections(model, random, count)]
 
 
