@@ -39,7 +39,7 @@ class PlanChecker:
     def note_kept(self, inputs: Array, h: Array) -> None:
         """Learn from the plan that passed and was kept how far to roll the next ones at once."""
         self.policy.note_settled(inputs)
-        self._strides.note_kept(h)
+        self._strides.kept_h = h
 
     def probe(self, x: Any, u: Array) -> None:
         """Raise now if the policy or `settled` has the wrong form."""

@@ -34,14 +34,14 @@ class PlanKeeper:
         self.checker = PlanChecker(backup, inputs, period)
         self.max_checks = backup.max_checks
         self._inputs = inputs
+        self.checked: list[Plan] = []
+        """The plans that were rolled out in the last period."""
+        self.reset()
+
+    def reset(self) -> None:
         self._stored: _Stored | None = None
         self._last_slack: list[float] = []
         self._expects_search = False
-        self.checked: list[Plan] = []
-        """The plans that were rolled out in the last period."""
-
-    def reset(self) -> None:
-        self._stored, self._last_slack, self._expects_search = None, [], False
         self.checker.reset()
 
     @property

@@ -19,17 +19,14 @@ _CLOSE_CALL = 0.3
 class Strides:
     def __init__(self) -> None:
         self.after_failure = True
-        self._kept: Array | None = None
-
-    def note_kept(self, h: Array) -> None:
-        """Learn from h after each period of the plan that was kept."""
-        self._kept = h
+        self.kept_h: Array | None = None
+        """h after each period of the last plan that passed and was kept."""
 
     def after(self, done: int) -> int:
         """The most periods to roll out once `done` of them are."""
         return _LONG if done or not self._is_wary() else SHORT
 
     def _is_wary(self) -> bool:
-        if (h := self._kept) is None:
+        if (h := self.kept_h) is None:
             return True
         return len(h) > _WORTH_SPLITTING and (self.after_failure or some(h < _CLOSE_CALL * h[-1]))
