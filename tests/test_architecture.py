@@ -7,7 +7,7 @@ from support import ROOT
 
 LAYERS = [
     "errors checks reductions colours extras files quiet fields states barrier_set condition "
-    "inputs decision systems ensemble parameters mjcf tables barriers recording",
+    "edits inputs decision systems ensemble parameters mjcf tables barriers recording",
     "predictors",
     "trial shortcut probe expansion approximate_trials selectors",
     "choice backup braking methods settings assembly",

@@ -18,7 +18,7 @@ class Ensemble:
     mass: tuple[float, float] = (1.0, 1.0)
     """On every body's mass and inertia."""
     friction: tuple[float, float] = (1.0, 1.0)
-    """On every geom's sliding friction."""
+    """On the sliding friction of contacts, and the dry friction of joints and tendons."""
     gain: tuple[float, float] = (1.0, 1.0)
     """On every actuator's gain, and on a servo's bias with it."""
 

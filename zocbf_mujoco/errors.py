@@ -1,9 +1,14 @@
 """The error family, and the wording that its messages share."""
 
 import difflib
+import os
+import sys
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 _MOST_NAMES_LISTED = 20
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class ZocbfError(Exception):
@@ -20,6 +25,14 @@ class UnknownFieldError(InputError, AttributeError):
 
 class ZocbfWarning(UserWarning):
     """The filter runs, but probably not as the user intends."""
+
+
+def warn(message: str) -> None:
+    """Give a `ZocbfWarning` that points at the user's own line."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ZocbfWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:

@@ -6,7 +6,8 @@ import mujoco
 import numpy as np
 from mujoco import batch
 
-from zocbf_mujoco.errors import InputError, UnknownFieldError, unknown_name
+from zocbf_mujoco.checks import Mask
+from zocbf_mujoco.errors import InputError, UnknownFieldError, unknown_name, warn
 
 INTEGRATION = int(mujoco.mjtState.mjSTATE_INTEGRATION)
 
@@ -26,8 +27,12 @@ _INPUT_FREE = (
     "ten_length ten_velocity actuator_length actuator_velocity flexvert_xpos cvel cdof_dot "
     "qfrc_bias qfrc_passive qfrc_spring qfrc_damper qfrc_gravcomp qfrc_fluid"
 )
-_FORCE_SENSOR = "add an <accelerometer>, <force> or <torque> sensor to the model"
-_MOMENTUM_SENSOR = "add a <subtreelinvel> or <subtreeangmom> sensor to the model"
+_FORCE_SENSOR = "add an <accelerometer>, <force> or <torque> sensor with no delay or interval"
+_MOMENTUM_SENSOR = "add a <subtreelinvel> or <subtreeangmom> sensor with no delay or interval"
+_FILLED_BY = {
+    _FORCE_SENSOR: ("ACCELEROMETER", "FORCE", "TORQUE", "FRAMELINACC", "FRAMEANGACC"),
+    _MOMENTUM_SENSOR: ("SUBTREELINVEL", "SUBTREEANGMOM"),
+}
 # MuJoCo fills these only on request. Left stale, they would pass for a safe value.
 _ON_REQUEST = {
     "cacc": _FORCE_SENSOR,
@@ -69,6 +74,27 @@ def find(model: mujoco.MjModel, kind: str, key: str | int) -> Any:
         raise InputError(unknown_name(kind, key, names_of(model, kind))) from None
 
 
+def label_of(model: mujoco.MjModel, kind: str, index: int) -> str:
+    """An object's name for people: its own, or else where it is."""
+    found = getattr(model, kind)(index)
+    if found.name:
+        return str(found.name)
+    body = model.body(int(found.bodyid[0])).name if kind in ("geom", "joint") else ""
+    return f"{kind} {index} of {body}" if body else f"{kind} {index}"
+
+
+def is_disabled(model: mujoco.MjModel, flag: mujoco.mjtDisableBit) -> bool:
+    """Whether the model's options turn that feature off."""
+    return bool(model.opt.disableflags & int(flag))
+
+
+def fresh_sensors(model: mujoco.MjModel) -> Mask:
+    """Which sensors describe the present instant, at every step."""
+    is_late = (model.sensor_delay > 0) | (model.sensor_interval[:, 0] > model.opt.timestep)  # type: ignore[attr-defined, unused-ignore]
+    fresh: Mask = ~is_late & (not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_SENSOR))
+    return fresh
+
+
 def state_of(model: mujoco.MjModel, data: mujoco.MjData) -> Any:
     """A copy of the whole integration state of `data`."""
     state = np.empty(mujoco.mj_stateSize(model, INTEGRATION))
@@ -85,8 +111,10 @@ def followed_point(data: mujoco.MjData, kind: str, index: int) -> Any:
 class Fields:
     """The layout of one model's MjData."""
 
-    def __init__(self, model: mujoco.MjModel) -> None:
+    def __init__(self, model: mujoco.MjModel, members: list[mujoco.MjModel] | None = None) -> None:
         self.model = model
+        self.members = members or [model]
+        """The models that rollouts run on. With several, `x.member` says which gave each row."""
         self._data = mujoco.MjData(model)
         self._templates: dict[str, Any] = {}
         self._places: dict[tuple[str, str | int, str], Place] = {}
@@ -135,6 +163,11 @@ class Fields:
         if attribute not in held:
             raise UnknownFieldError(unknown_name(f"{kind} field", attribute, held))
         whole, part = self.template(held[attribute]), getattr(view, attribute)
+        if kind == "sensor" and not fresh_sensors(self.model)[view.id]:
+            warn(
+                f"sensor {key!r} has a delay or an interval, so a barrier on it bounds an old "
+                "reading and not the present value. Read a copy of it that has neither."
+            )
         first = (part.ctypes.data - whole.ctypes.data) // whole.strides[0] if part.size else 0
         rows = first if part.ndim < whole.ndim else slice(first, first + len(part))
         return held[attribute], (slice(None), rows)
@@ -147,6 +180,10 @@ class Fields:
                     "instead; <contact> and <distance> sensors cover contacts."
                 )
             raise UnknownFieldError(unknown_name("MjData field", name, batch.DATA_FIELDS))
+        if name == "sensordata" and is_disabled(self.model, mujoco.mjtDisableBit.mjDSBL_SENSOR):
+            raise InputError(
+                'every sensor reads 0 with <flag sensor="disable"/>. Remove that flag.'
+            )
         if name in _ON_REQUEST and not self._is_computed(name):
             raise InputError(
                 f"MuJoCo does not compute x.{name} for this model: {_ON_REQUEST[name]}."
@@ -155,6 +192,11 @@ class Fields:
     def _is_computed(self, name: str) -> bool:
         if name == "energy":
             return bool(self.model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_ENERGY))
+        fresh = fresh_sensors(self.model)
+        if not fresh.all():
+            kinds = _FILLED_BY.get(_ON_REQUEST[name], ())
+            fillers = [int(getattr(mujoco.mjtSensor, f"mjSENS_{kind}")) for kind in kinds]
+            return bool(np.isin(self.model.sensor_type[fresh], fillers).any())
         scratch = mujoco.MjData(self.model)
         getattr(scratch, name)[:] = np.nan
         mujoco.mj_forward(self.model, scratch)

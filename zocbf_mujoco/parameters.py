@@ -11,7 +11,7 @@ from zocbf_mujoco.errors import InputError
 _SCALABLE_GAINS = (int(mujoco.mjtGain.mjGAIN_FIXED), int(mujoco.mjtGain.mjGAIN_AFFINE))
 
 
-def scaled_fields(
+def _scaled_fields(
     model: mujoco.MjModel, mass: float = 1.0, friction: float = 1.0, gain: float = 1.0
 ) -> dict[str, Any]:
     """The MjModel fields that these factors change, with their new values."""
@@ -22,6 +22,9 @@ def scaled_fields(
     if friction != 1:
         fields["geom_friction"] = model.geom_friction * [friction, 1, 1]
         fields["pair_friction"] = model.pair_friction * [friction, friction, 1, 1, 1]
+        fields["flex_friction"] = model.flex_friction * [friction, 1, 1]
+        fields["dof_frictionloss"] = model.dof_frictionloss * friction
+        fields["tendon_frictionloss"] = model.tendon_frictionloss * friction
     if gain != 1:
         if not np.isin(model.actuator_gaintype, _SCALABLE_GAINS).all():
             raise InputError("gain scales only actuators with a fixed or affine gain. Leave it 1.")
@@ -33,11 +36,12 @@ def scaled_fields(
 
 def scaled(model: mujoco.MjModel, **factors: float) -> mujoco.MjModel:
     """A copy of `model` with the factors applied; `model` itself if they are all 1."""
-    fields = scaled_fields(model, **factors)
+    fields = _scaled_fields(model, **factors)
     if not fields:
         return model
     changed = copy.copy(model)
     for name, values in fields.items():
         getattr(changed, name)[:] = values
+    changed.opt.o_friction[:2] *= factors.get("friction", 1.0)
     mujoco.mj_setConst(changed, mujoco.MjData(changed))
     return changed

@@ -1,5 +1,6 @@
 """Keeps MuJoCo's warnings about discarded rollouts off the console and out of its log file."""
 
+import os
 import threading
 from typing import Any
 
@@ -17,6 +18,15 @@ class _Quiet:
         self._silent.logto_console = self._silent.logto_file = False
         self._saved: Any = None
         self._handler: Any = None
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._after_fork)
+
+    def _after_fork(self) -> None:
+        """The threads that were inside are gone."""
+        self._lock = threading.Lock()
+        if self._depth:
+            self._depth = 1
+            self.__exit__(None, None, None)
 
     def __enter__(self) -> None:
         with self._lock:

@@ -4,8 +4,9 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import mujoco
+import numpy as np
 
-from zocbf_mujoco.checks import frozen
+from zocbf_mujoco.checks import Array, frozen
 from zocbf_mujoco.fields import Fields
 
 
@@ -81,6 +82,16 @@ class States:
 
     def tendon(self, key: str | int) -> "NamedView":
         return NamedView(self, "tendon", key)
+
+
+def fields_of(x: States) -> Fields:
+    """The layout that `x` was recorded with. It is replaced whenever the model is."""
+    return x._fields
+
+
+def state_rows(x: States) -> Array:
+    """The whole integration state of each row."""
+    return np.hstack([getattr(x, name).reshape(len(x), -1) for name in x._fields.columns])
 
 
 def computed_once(x: States, compute: Callable[..., Any], *arguments: Hashable) -> Any:

@@ -2,9 +2,10 @@
 
 from zocbf_mujoco.barriers.binding import add_sensors
 from zocbf_mujoco.barriers.distances import clearance, self_collision
-from zocbf_mujoco.barriers.forces import actuator_force, contact_force, sensor_bounds
+from zocbf_mujoco.barriers.forces import actuator_force, contact_force
 from zocbf_mujoco.barriers.joints import joint_corridor, joint_position, joint_speed
 from zocbf_mujoco.barriers.poses import half_space, height, inside_box, keep_out, tilt
+from zocbf_mujoco.barriers.sensors import sensor_bounds
 
 __all__ = [
     "actuator_force",

@@ -1,8 +1,9 @@
 """Lets a ready barrier be made without a model, and look its names up on first use."""
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec
 
 import mujoco
 import numpy as np
@@ -12,19 +13,29 @@ from zocbf_mujoco import checks, mjcf
 from zocbf_mujoco.barrier_set import Barrier, Barriers, BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.states import States
+from zocbf_mujoco.fields import Fields
+from zocbf_mujoco.states import States, fields_of
 
 Names = str | Sequence[str]
 Numbers = float | Sequence[float]
+_Arguments = ParamSpec("_Arguments")
+
+
+class Binding(NamedTuple):
+    """A ready barrier as it applies to one model."""
+
+    h: Barrier
+    parts: list[str]
+    """For each constraint, what it bounds, such as "elbow, upper"."""
 
 
 class ReadyBarrier:
-    """h(x, u), where `bind(model)` gives the function for the model that `x` belongs to."""
+    """h(x, u), where `bind` gives the function for the model that `x` belongs to."""
 
     def __init__(
         self,
         name: str,
-        bind: Callable[[mujoco.MjModel], Barrier],
+        bind: Callable[[Fields], Binding],
         *,
         flat_when_far: bool = False,
         add_sensors: Callable[[mujoco.MjSpec, mujoco.MjModel], None] | None = None,
@@ -33,12 +44,39 @@ class ReadyBarrier:
         self.flat_when_far = flat_when_far
         """Whether it is normal for the input to have no effect on it."""
         self.add_sensors = add_sensors
-        self._for_model = functools.lru_cache(maxsize=4)(bind)
+        self.recipe: Callable[[], Barrier] | None = None
+        """The call that made it."""
+        self._bind = bind
+        self._bindings: weakref.WeakKeyDictionary[Fields, Binding] = weakref.WeakKeyDictionary()
 
     def __call__(self, x: States, u: Array) -> Any:
+        """The constraints at each row."""
+        return self.binding(x).h(x, u)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.recipe, ()
+
+    def binding(self, x: States) -> Binding:
+        """The barrier on the model of `x`."""
         if not isinstance(x, States):
             raise InputError(f"{self.__name__} needs a MuJoCo model; write h(x, u) yourself.")
-        return self._for_model(x.model)(x, u)
+        fields = fields_of(x)
+        binding = self._bindings.get(fields)
+        if binding is None:
+            binding = self._bindings[fields] = self._bind(fields)
+        return binding
+
+
+def ready(factory: Callable[_Arguments, ReadyBarrier]) -> Callable[_Arguments, Barrier]:
+    """Makes a factory's barriers pickle, as the call that made them."""
+
+    @functools.wraps(factory)
+    def make(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Barrier:
+        barrier = factory(*arguments, **keywords)
+        barrier.recipe = functools.partial(make, *arguments, **keywords)
+        return barrier
+
+    return make
 
 
 def add_sensors(spec: mujoco.MjSpec, barriers: Barriers) -> mujoco.MjModel:
@@ -62,23 +100,39 @@ def with_sensors(spec: mujoco.MjSpec, model: mujoco.MjModel, barriers: Barriers)
 
 
 def listed(names: Names) -> list[str]:
+    """One name or several, as a list."""
     return [names] if isinstance(names, str) else list(names)
 
 
-def between(low: ArrayLike | None, high: ArrayLike | None, size: int) -> Callable[[Array], Array]:
+class Bounds:
     """Maps (n, size) values to value − low, then high − value, for each finite bound."""
-    below = checks.vector(
-        "low", -np.inf if low is None else low, size, broadcast=True, infinite=True
-    )
-    above = checks.vector(
-        "high", np.inf if high is None else high, size, broadcast=True, infinite=True
-    )
-    if (below > above).any():
-        raise InputError(f"low must not exceed high, got {below} and {above}.")
-    offsets = np.concatenate([-below, above])
-    bounded = np.flatnonzero(np.isfinite(offsets))
-    if not bounded.size:
-        raise InputError("there is no bound to keep. Give low, high or both.")
-    columns, signs = bounded % size, np.where(bounded < size, 1.0, -1.0)
-    offsets = offsets[bounded]
-    return lambda values: values.take(columns, axis=1) * signs + offsets
+
+    def __init__(self, low: ArrayLike | None, high: ArrayLike | None, size: int) -> None:
+        self.low = checks.vector(
+            "low", -np.inf if low is None else low, size, broadcast=True, infinite=True
+        )
+        self.high = checks.vector(
+            "high", np.inf if high is None else high, size, broadcast=True, infinite=True
+        )
+        if (self.low > self.high).any():
+            raise InputError(f"low must not exceed high, got {self.low} and {self.high}.")
+        offsets = np.concatenate([-self.low, self.high])
+        if (offsets == -np.inf).any():
+            raise InputError("nothing lies above low=inf or below high=-inf. Give a finite bound.")
+        bounded = np.flatnonzero(np.isfinite(offsets))
+        if not bounded.size:
+            raise InputError("there is no bound to keep. Give low, high or both.")
+        self.columns, self.signs = bounded % size, np.where(bounded < size, 1.0, -1.0)
+        self._offsets = offsets[bounded]
+
+    def __call__(self, values: Array) -> Array:
+        """The room to each bound."""
+        room: Array = values.take(self.columns, axis=1) * self.signs + self._offsets
+        return room
+
+    def parts(self, names: Sequence[str]) -> list[str]:
+        """What each bound applies to, given the values' `names`."""
+        return [
+            f"{names[column]}, {'lower' if sign > 0 else 'upper'}"
+            for column, sign in zip(self.columns, self.signs, strict=True)
+        ]

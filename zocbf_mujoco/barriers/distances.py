@@ -1,161 +1,222 @@
 """Least distances between geoms, in metres."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import Barrier
-from zocbf_mujoco.barriers.binding import Names, ReadyBarrier, listed
+from zocbf_mujoco.barriers import parts
+from zocbf_mujoco.barriers.binding import Binding, Names, ReadyBarrier, listed, ready
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError, unknown_name
-from zocbf_mujoco.fields import find, names_of
+from zocbf_mujoco.errors import InputError, unknown_name, warn
+from zocbf_mujoco.fields import Fields, find, is_disabled, label_of, names_of
 from zocbf_mujoco.states import States
 
-Pairs = list[tuple[int, int]]
+Pair = tuple[int, int]
+Gaps = dict[Pair, float]
+"""The gap to keep between each pair of geoms."""
 _MOST_PAIRS = 5000
 _PLANE = int(mujoco.mjtGeom.mjGEOM_PLANE)
 _UNMEASURED = (int(mujoco.mjtGeom.mjGEOM_HFIELD), int(mujoco.mjtGeom.mjGEOM_SDF))
+_GEOM, _DISTANCE = mujoco.mjtObj.mjOBJ_GEOM, mujoco.mjtSensor.mjSENS_GEOMDIST
 
 
+@ready
 def clearance(
     of: Names, to: Names, distance: float = 0.0, cutoff: float = 1.0, speed: float = 0.0
-) -> Barrier:
+) -> ReadyBarrier:
     """The gap between each geom in `of` and each in `to`, less `distance`.
 
-    A name is a geom's, or else a body's, which stands for its colliding geoms. Gaps beyond
-    `cutoff` count as `cutoff`. `speed` is the most that a mocap body among them moves per second.
+    A name is a geom's, a body's or both. A body stands for its colliding geoms and those of the
+    bodies welded below it. Gaps beyond `cutoff` count as `cutoff`. `speed` is the most that a
+    mocap body among them moves per second.
     """
 
-    def pairs(model: mujoco.MjModel) -> Pairs:
-        return [(a, b) for a in _geoms(model, of) for b in _geoms(model, to) if a != b]
+    def gaps(model: mujoco.MjModel) -> Gaps:
+        (ours, our_welded), (theirs, their_welded) = _geoms(model, of), _geoms(model, to)
+        return {
+            (a, b): distance
+            for a, b in itertools.product(ours, theirs)
+            if a != b
+            and not (a in our_welded and (a in theirs or _carries(model, a, b)))
+            and not (b in their_welded and (b in ours or _carries(model, b, a)))
+        }
 
-    return _gaps("clearance", pairs, distance, cutoff, speed)
+    return _keeping("clearance", gaps, distance, cutoff, speed)
 
 
-def self_collision(root: str, distance: float = 0.0, cutoff: float = 1.0) -> Barrier:
-    """`clearance` among the geoms in and below body `root` that MuJoCo would let collide."""
+@ready
+def self_collision(root: str, distance: float = 0.0, cutoff: float = 1.0) -> ReadyBarrier:
+    """`clearance` among the geoms in and below body `root` that MuJoCo would let collide.
 
-    def pairs(model: mujoco.MjModel) -> Pairs:
-        below = {find(model, "body", root).id}
-        for body in range(1, model.nbody):
-            if model.body_parentid[body] in below:
-                below.add(body)
-        geoms = np.flatnonzero(np.isin(model.geom_bodyid, list(below))).tolist()
-        return [pair for pair in itertools.combinations(geoms, 2) if _may_collide(model, *pair)]
+    Neighbours across one joint that are built closer than `distance` are only kept from touching.
+    """
 
-    return _gaps("self_collision", pairs, distance, cutoff, 0.0)
+    def gaps(model: mujoco.MjModel) -> Gaps:
+        bodies = parts.subtree(model, find(model, "body", root).id)
+        _warn_of_flexes(model, bodies, root)
+        geoms = np.flatnonzero(np.isin(model.geom_bodyid, bodies)).tolist()
+        explicit = {
+            frozenset(pair) for pair in zip(model.pair_geom1, model.pair_geom2, strict=True)
+        }
+        at_rest = mujoco.MjData(model)
+        mujoco.mj_kinematics(model, at_rest)
+        found = {}
+        for a, b in itertools.combinations(geoms, 2):
+            if frozenset((a, b)) not in explicit and not _may_collide(model, a, b):
+                continue
+            built = np.inf
+            if _are_neighbours(model, a, b):
+                built = mujoco.mj_geomDistance(model, at_rest, a, b, cutoff, None)
+            if built > 0:
+                found[a, b] = distance if built > distance else 0.0
+            else:
+                warn(
+                    f"self_collision leaves out {_pair_label(model, a, b)}, neighbours that are "
+                    "built touching. <contact><exclude> their bodies if that is meant."
+                )
+        return found
+
+    return _keeping("self_collision", gaps, distance, cutoff, 0.0)
+
+
+def _carries(model: mujoco.MjModel, mount: int, geom: int) -> bool:
+    """Whether `geom`'s part is jointed to `mount`'s body, as a robot's first link to its base."""
+    part = model.body_weldid[model.geom_bodyid[geom]]
+    return bool(part and model.body_parentid[part] == model.geom_bodyid[mount])
+
+
+def _are_neighbours(model: mujoco.MjModel, a: int, b: int) -> bool:
+    first, second = model.body_weldid[model.geom_bodyid[[a, b]]]
+    parents = model.body_weldid[model.body_parentid[[first, second]]]
+    return bool(first == parents[1] or second == parents[0])
 
 
 def _may_collide(model: mujoco.MjModel, a: int, b: int) -> bool:
+    """MuJoCo's own filter of pairs that are not explicit."""
     bodies = sorted(int(body) for body in model.geom_bodyid[[a, b]])
     first, second = model.body_weldid[bodies]
-    parents = model.body_weldid[model.body_parentid[[first, second]]]
-    types, affinities = model.geom_contype[[a, b]], model.geom_conaffinity[[b, a]]
+    # A parent that is welded to the world does collide with its child.
+    spared = first and second and not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_FILTERPARENT)
     return bool(
-        first not in (second, parents[1])
-        and second != parents[0]
-        and (types & affinities).any()
+        first != second
+        and (model.geom_contype[[a, b]] & model.geom_conaffinity[[b, a]]).any()
+        and not (spared and _are_neighbours(model, a, b))
         and (bodies[0] << 16) + bodies[1] not in model.exclude_signature
     )
 
 
-def _geoms(model: mujoco.MjModel, names: Names) -> list[int]:
-    geoms, bodies, found = names_of(model, "geom"), names_of(model, "body"), []
-    colliding = (model.geom_contype | model.geom_conaffinity) != 0
+def _geoms(model: mujoco.MjModel, names: Names) -> tuple[list[int], set[int]]:
+    """The geoms that `names` stand for, and those among them that are only welded on."""
+    geoms, bodies = names_of(model, "geom"), names_of(model, "body")
+    colliding, own, welded = parts.colliding_geoms(model), [], []
     for name in listed(names):
         if not name or name not in geoms + bodies:
             raise InputError(unknown_name("geom or body", name, geoms + bodies))
         if name in geoms:
-            found.append(geoms.index(name))
+            own.append(geoms.index(name))
+        if name not in bodies:
             continue
-        own = np.flatnonzero(model.geom_bodyid == bodies.index(name))
-        if not own.size:
-            raise InputError(f"body {name!r} has no geom to measure from.")
-        found += (own[colliding[own]] if colliding[own].any() else own).tolist()
-    return found
+        part = parts.rigid_part(model, bodies.index(name))
+        _warn_of_flexes(model, part, name)
+        of_body, of_part = model.geom_bodyid == part[0], np.isin(model.geom_bodyid, part)
+        if not of_part.any() and name not in geoms:
+            raise InputError(
+                f"body {name!r} has no geom to measure from. Name the bodies that have them."
+            )
+        # What has nothing that collides, such as a marker, is measured as it is drawn.
+        for found, among in ((own, of_body), (welded, of_part)):
+            found += np.flatnonzero(among & (colliding | ~colliding[among].any())).tolist()
+    return list(dict.fromkeys(own + welded)), set(welded) - set(own)
 
 
-def _gaps(
+def _warn_of_flexes(model: mujoco.MjModel, bodies: list[int], name: str) -> None:
+    for flex in parts.flexes_on(model, bodies):
+        warn(
+            f"the distance to flex {parts.flex_name(model, flex)!r} of body {name!r} cannot be "
+            "measured, so it is left out. Cover it with a geom, or use contact_force."
+        )
+
+
+def _pair_label(model: mujoco.MjModel, a: int, b: int) -> str:
+    return f"{label_of(model, 'geom', a)} to {label_of(model, 'geom', b)}"
+
+
+def _keeping(
     name: str,
-    pairs_of: Callable[[mujoco.MjModel], Pairs],
+    gaps_of: Callable[[mujoco.MjModel], Gaps],
     distance: float,
     cutoff: float,
     speed: float,
-) -> Barrier:
+) -> ReadyBarrier:
     distance, speed = checks.number("distance", distance), checks.number("speed", speed)
     if checks.number("cutoff", cutoff) <= distance:
         raise InputError(f"cutoff must exceed distance, got {cutoff} and {distance}.")
 
-    def sensor(pair: Iterable[int]) -> str:
-        return "zocbf distance {} {} {cutoff:g}".format(*pair, cutoff=cutoff)
-
-    def bind(model: mujoco.MjModel) -> Barrier:
-        pairs = _measurable(model, pairs_of(model))
-        measure = _from_sensors(model, [sensor(pair) for pair in pairs]) or _one_by_one(
-            model, pairs, cutoff
-        )
-        return lambda x, u: (
-            measure(x) - (distance + speed * x.elapsed[:, None] if speed else distance)
+    def bind(fields: Fields) -> Binding:
+        model = fields.model
+        gaps = _measurable(model, gaps_of(model))
+        pairs, least = list(gaps), np.array(list(gaps.values()))
+        measure = _from_sensors(model, pairs, cutoff) or _one_by_one(model, pairs, cutoff)
+        return Binding(
+            lambda x, u: measure(x) - (least + speed * x.elapsed[:, None] if speed else least),
+            [_pair_label(model, *pair) for pair in pairs],
         )
 
     def add(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
-        geoms, kind = {geom.id: geom for geom in spec.geoms}, mujoco.mjtObj.mjOBJ_GEOM
-        for pair in _measurable(model, pairs_of(model)):
-            for index in pair:
-                geoms[index].name = geoms[index].name or f"zocbf geom {index}"
-            if spec.sensor(sensor(pair)) is None:
-                added = spec.add_sensor(
-                    name=sensor(pair), cutoff=cutoff, objtype=kind, reftype=kind
-                )
-                added.type = mujoco.mjtSensor.mjSENS_GEOMDIST
-                added.objname, added.refname = (geoms[index].name for index in pair)
+        geoms = {geom.id: geom for geom in spec.geoms}
+        present = parts.sensors_between(model, _DISTANCE, _GEOM, cutoff)
+        for pair in _measurable(model, gaps_of(model)):
+            if pair not in present:
+                first, second = (parts.named(spec, geoms[index]) for index in pair)
+                label = f"zocbf distance {first!r} {second!r} {cutoff!r}"
+                if spec.sensor(label) is None:
+                    added = spec.add_sensor(name=label, cutoff=cutoff, objtype=_GEOM, reftype=_GEOM)
+                    added.type, added.objname, added.refname = _DISTANCE, first, second
 
     return ReadyBarrier(name, bind, flat_when_far=True, add_sensors=add)
 
 
-def _measurable(model: mujoco.MjModel, pairs: Pairs) -> Pairs:
+def _measurable(model: mujoco.MjModel, gaps: Gaps) -> Gaps:
     """MuJoCo answers "far apart" for shapes that it cannot measure, so those are refused."""
-    if not 0 < len(pairs) <= _MOST_PAIRS:
-        raise InputError(
-            f"that is {len(pairs):,} pairs of geoms; 1 to {_MOST_PAIRS:,} can be kept."
-        )
-    if model.opt.disableflags & int(mujoco.mjtDisableBit.mjDSBL_NATIVECCD):
+    if not 0 < len(gaps) <= _MOST_PAIRS:
+        raise InputError(f"that is {len(gaps):,} pairs of geoms; 1 to {_MOST_PAIRS:,} can be kept.")
+    if is_disabled(model, mujoco.mjtDisableBit.mjDSBL_NATIVECCD):
         raise InputError('distances are wrong with <flag nativeccd="disable"/>. Remove that flag.')
-    for pair in pairs:
-        types = model.geom_type[list(pair)]
-        if np.isin(types, _UNMEASURED).any() or (types == _PLANE).all():
-            a, b = (model.geom(index).name or f"#{index}" for index in pair)
+    for pair in gaps:
+        types = model.geom_type[list(pair)].tolist()
+        if set(types) & set(_UNMEASURED) or set(types) == {_PLANE}:
             raise InputError(
-                f"the distance from geom {a} to {b} cannot be measured: height fields, SDFs and "
-                "two planes are not supported. Use height or contact_force."
+                f"the distance from {_pair_label(model, *pair)} cannot be measured: height "
+                "fields, SDFs and two planes are not supported. Use height or contact_force."
             )
-    return pairs
+    return gaps
 
 
-def _from_sensors(model: mujoco.MjModel, names: list[str]) -> Callable[[States], Array] | None:
-    """None unless the model has them all."""
-    if not set(names) <= set(names_of(model, "sensor")):
+def _from_sensors(
+    model: mujoco.MjModel, pairs: list[Pair], cutoff: float
+) -> Callable[[States], Array] | None:
+    """None unless the model has a sensor for every pair."""
+    sensors = parts.sensors_between(model, _DISTANCE, _GEOM, cutoff)
+    if not all(pair in sensors for pair in pairs):
         return None
-    columns = [model.sensor(name).adr[0] for name in names]
+    columns = model.sensor_adr[[sensors[pair][0] for pair in pairs]]
     return lambda x: x.sensordata.take(columns, axis=1)
 
 
-def _one_by_one(model: mujoco.MjModel, pairs: Pairs, cutoff: float) -> Callable[[States], Array]:
+def _one_by_one(
+    model: mujoco.MjModel, pairs: list[Pair], cutoff: float
+) -> Callable[[States], Array]:
     """Without sensors: the same routine, called from Python."""
     data = mujoco.MjData(model)
 
     def measure(x: States) -> Array:
         gaps = np.full((len(x), len(pairs)), np.nan)
-        for row in np.flatnonzero(np.isfinite(x.qpos).all(axis=1)):
-            data.qpos, data.mocap_pos, data.mocap_quat = (
-                x.qpos[row],
-                x.mocap_pos[row],
-                x.mocap_quat[row],
-            )
-            mujoco.mj_kinematics(model, data)
+        places, turns = x.geom_xpos, x.geom_xmat
+        for row in np.flatnonzero(np.isfinite(places.sum(axis=(1, 2)) + turns.sum(axis=(1, 2)))):
+            data.geom_xpos, data.geom_xmat = places[row], turns[row]
             gaps[row] = [mujoco.mj_geomDistance(model, data, a, b, cutoff, None) for a, b in pairs]
         return gaps
 

@@ -1,71 +1,174 @@
 """Limits on joints, in radians or metres."""
 
+import math
+
 import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import Barrier
-from zocbf_mujoco.barriers.binding import Names, Numbers, ReadyBarrier, between, listed
-from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import find
+from zocbf_mujoco.barriers.binding import (
+    Binding,
+    Bounds,
+    Names,
+    Numbers,
+    ReadyBarrier,
+    listed,
+    ready,
+)
+from zocbf_mujoco.checks import Array
+from zocbf_mujoco.errors import InputError, warn
+from zocbf_mujoco.fields import Fields, find, label_of
+from zocbf_mujoco.states import States
 
-_SCALAR_JOINTS = (int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_SLIDE))
+_HINGE, _BALL = int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_BALL)
+_SCALAR_JOINTS = (_HINGE, int(mujoco.mjtJoint.mjJNT_SLIDE))
 
 
 def scalar_joints(model: mujoco.MjModel, joints: Names | None) -> list[int]:
     """The ids of the named hinges and slides, or of all of them."""
-    if joints is None:
-        return [i for i in range(model.njnt) if model.jnt_type[i] in _SCALAR_JOINTS]
-    ids = [find(model, "joint", name).id for name in listed(joints)]
-    for i in ids:
-        if model.jnt_type[i] not in _SCALAR_JOINTS:
-            raise InputError(f"joint {model.joint(i).name!r} is not a hinge or a slide.")
-    return ids
+    scalars, balls = _scalars_and_balls(model, joints)
+    if joints is not None and balls:
+        raise InputError(f"joint {model.joint(balls[0]).name!r} is not a hinge or a slide.")
+    return scalars
 
 
+def _scalars_and_balls(model: mujoco.MjModel, joints: Names | None) -> tuple[list[int], list[int]]:
+    ids = list(range(model.njnt))
+    if joints is not None:
+        ids = [find(model, "joint", name).id for name in listed(joints)]
+        for i in ids:
+            if model.jnt_type[i] not in (*_SCALAR_JOINTS, _BALL):
+                raise InputError(
+                    f"joint {model.joint(i).name!r} is not a hinge or a slide, nor a ball. Bound "
+                    "a free body with inside_box, height or tilt."
+                )
+    scalars = [i for i in ids if model.jnt_type[i] in _SCALAR_JOINTS]
+    return scalars, [i for i in ids if model.jnt_type[i] == _BALL]
+
+
+@ready
 def joint_position(
     joints: Names | None = None,
     low: Numbers | None = None,
     high: Numbers | None = None,
     inset: float = 0.0,
-) -> Barrier:
+) -> ReadyBarrier:
     """q − low and high − q, less `inset`. Default: every limited joint, within its range."""
     inset = checks.number("inset", inset)
 
-    def bind(model: mujoco.MjModel) -> Barrier:
-        ids = scalar_joints(model, joints)
+    def bind(fields: Fields) -> Binding:
+        model = fields.model
+        scalars, balls = _scalars_and_balls(model, joints)
         if low is None and high is None:
-            unlimited = [model.joint(i).name for i in ids if not model.jnt_limited[i]]
+            unlimited = [model.joint(i).name for i in scalars + balls if not model.jnt_limited[i]]
             if joints is not None and unlimited:
                 raise InputError(f"joint {unlimited[0]!r} has no range. Give low, high or both.")
-            ids = [i for i in ids if model.jnt_limited[i]]
-            margins = between(model.jnt_range[ids, 0], model.jnt_range[ids, 1], len(ids))
+            scalars, balls = ([i for i in ids if model.jnt_limited[i]] for ids in (scalars, balls))
+            lows, highs = model.jnt_range[scalars].T
+            cones = model.jnt_range[balls, 1]
+        elif joints is not None and balls:
+            if scalars or low is not None:
+                raise InputError("a ball joint takes only high, its cone, in a barrier of its own.")
+            lows = highs = None
+            cones = checks.vector("high", high, len(balls), broadcast=True)
         else:
-            margins = between(low, high, len(ids))
-        columns = model.jnt_qposadr[ids]
-        return lambda x, u: margins(x.qpos.take(columns, axis=1)) - inset
+            _warn_of_unbounded(model, "joint_position", balls)
+            lows, highs, balls, cones = low, high, [], np.empty(0)
+        bounds = Bounds(lows, highs, len(scalars)) if scalars or not balls else None
+        if bounds is not None:
+            _warn_of_degrees(model, scalars, np.stack([bounds.low, bounds.high], axis=1))
+        _warn_of_degrees(model, balls, cones[:, None])
+        columns, quaternions = model.jnt_qposadr[scalars], model.jnt_qposadr[balls, None] + range(4)
+
+        def ball_room(x: States) -> Array:
+            turn = x.qpos[:, quaternions]
+            half = np.arctan2(np.linalg.norm(turn[:, :, 1:], axis=2), abs(turn[:, :, 0]))
+            room: Array = cones - 2.0 * half
+            return room
+
+        def h(x: States, u: Array) -> Array:
+            if bounds is None:
+                return ball_room(x) - inset
+            room = bounds(x.qpos.take(columns, axis=1))
+            return (np.hstack([room, ball_room(x)]) if balls else room) - inset
+
+        return Binding(h, _parts(model, bounds, scalars, balls))
 
     return ReadyBarrier("joint_position", bind)
 
 
-def joint_speed(limit: Numbers, joints: Names | None = None) -> Barrier:
-    """limit + q̇ and limit − q̇. Default: every hinge and slide."""
+@ready
+def joint_speed(limit: Numbers, joints: Names | None = None) -> ReadyBarrier:
+    """limit + q̇ and limit − q̇, or limit − |ω| for a ball. Default: all joints but free ones."""
 
-    def bind(model: mujoco.MjModel) -> Barrier:
-        columns = model.jnt_dofadr[scalar_joints(model, joints)]
-        most = checks.vector("limit", limit, len(columns), broadcast=True)
-        margins = between(-most, most, len(columns))
-        return lambda x, u: margins(x.qvel.take(columns, axis=1))
+    def bind(fields: Fields) -> Binding:
+        model = fields.model
+        scalars, balls = _scalars_and_balls(model, joints)
+        if joints is None and balls and np.ndim(limit) and np.size(limit) == len(scalars):
+            _warn_of_unbounded(model, "joint_speed", balls)
+            balls = []
+        ids = sorted(scalars + balls)
+        if joints is not None:
+            ids = [find(model, "joint", name).id for name in listed(joints)]
+        limits = checks.vector("limit", limit, len(ids), broadcast=True)
+        is_ball = np.isin(ids, balls)
+        most, spins = limits[~is_ball], limits[is_ball]
+        bounds = Bounds(-most, most, len(scalars)) if scalars or not balls else None
+        columns, axes = model.jnt_dofadr[scalars], model.jnt_dofadr[balls, None] + range(3)
+
+        def h(x: States, u: Array) -> Array:
+            rooms = [] if bounds is None else [bounds(x.qvel.take(columns, axis=1))]
+            if not balls:
+                return rooms[0]
+            return np.hstack([*rooms, spins - np.linalg.norm(x.qvel[:, axes], axis=2)])
+
+        return Binding(h, _parts(model, bounds, scalars, balls))
 
     return ReadyBarrier("joint_speed", bind)
 
 
-def joint_corridor(joint: str, half_width: float, center: float = 0.0) -> Barrier:
+@ready
+def joint_corridor(joint: str, half_width: float, center: float = 0.0) -> ReadyBarrier:
     """half_width² − (q − center)²: both sides in one smooth constraint."""
     squared = checks.number("half_width", half_width, positive=True) ** 2
+    center = float(checks.vector("center", center, 1)[0])
 
-    def bind(model: mujoco.MjModel) -> Barrier:
-        column = model.jnt_qposadr[scalar_joints(model, joint)[0]]
-        return lambda x, u: squared - np.square(x.qpos[:, column] - center)
+    def bind(fields: Fields) -> Binding:
+        ids = scalar_joints(fields.model, joint)
+        if len(ids) != 1:
+            raise InputError("joint_corridor takes one joint. Make a barrier for each.")
+        _warn_of_degrees(fields.model, ids, np.array([[center - half_width, center + half_width]]))
+        column = fields.model.jnt_qposadr[ids[0]]
+        return Binding(lambda x, u: squared - np.square(x.qpos[:, column] - center), listed(joint))
 
     return ReadyBarrier("joint_corridor", bind)
+
+
+def _parts(
+    model: mujoco.MjModel, bounds: Bounds | None, scalars: list[int], balls: list[int]
+) -> list[str]:
+    of_scalars = bounds.parts([label_of(model, "joint", i) for i in scalars]) if bounds else []
+    return of_scalars + [label_of(model, "joint", i) for i in balls]
+
+
+def _warn_of_unbounded(model: mujoco.MjModel, barrier: str, balls: list[int]) -> None:
+    if balls:
+        warn(
+            f"these bounds are for hinges and slides, so {barrier} leaves out the ball joint "
+            f"{label_of(model, 'joint', balls[0])!r}. Name it in a barrier of its own."
+        )
+
+
+def _warn_of_degrees(model: mujoco.MjModel, joints: list[int], bounds: Array) -> None:
+    """`bounds` has a row for each joint."""
+    for joint, own in zip(joints, bounds, strict=True):
+        widest = abs(own[np.isfinite(own)]).max(initial=0.0)
+        reach = math.pi if model.jnt_type[joint] == _BALL else 2 * math.pi
+        if model.jnt_limited[joint]:
+            reach = max(reach, abs(model.jnt_range[joint]).max())
+        if model.jnt_type[joint] in (_HINGE, _BALL) and widest > reach * 1.01:
+            warn(
+                f"the bound {widest:g} on joint {label_of(model, 'joint', joint)!r} is in radians, "
+                f"so it lies {widest / math.tau:.1f} turns away. For {widest:g} degrees, give "
+                f"{math.radians(widest):.4g}."
+            )

@@ -7,11 +7,10 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import Barrier
-from zocbf_mujoco.barriers.binding import Names, ReadyBarrier, between, listed
+from zocbf_mujoco.barriers.binding import Binding, Bounds, Names, ReadyBarrier, listed, ready
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import find
+from zocbf_mujoco.errors import InputError, warn
+from zocbf_mujoco.fields import Fields, find
 from zocbf_mujoco.states import States
 
 
@@ -22,11 +21,18 @@ def _free_address(model: mujoco.MjModel, body: int) -> int | None:
     return int(model.jnt_qposadr[joint]) if is_free else None
 
 
-def tilt(body: str, limit: float) -> Barrier:
+@ready
+def tilt(body: str, limit: float) -> ReadyBarrier:
     """limit − the angle between the body's z axis and the vertical."""
     limit = checks.number("limit", limit, positive=True)
 
-    def bind(model: mujoco.MjModel) -> Barrier:
+    def bind(fields: Fields) -> Binding:
+        if limit >= math.pi:
+            warn(
+                f"tilt's limit is in radians, and no pose leans by more than π, so {limit:g} "
+                f"cannot be broken. For {limit:g} degrees, give {math.radians(limit):.4g}."
+            )
+        model = fields.model
         index = find(model, "body", body).id
         address = _free_address(model, index)
 
@@ -37,43 +43,65 @@ def tilt(body: str, limit: float) -> Barrier:
             margin: Array = limit - 2.0 * np.arctan2(across, along)
             return margin
 
-        return h
+        return Binding(h, [body])
 
     return ReadyBarrier("tilt", bind)
 
 
 def _points(
-    name: str, site: Names | None, body: Names | None, of: Callable[[States, Array], Array]
+    name: str,
+    site: Names | None,
+    body: Names | None,
+    of: Callable[[States, Array], Array],
+    sides: Sequence[str] = (),
 ) -> ReadyBarrier:
-    """`of(x, points)`, where `points` is (n, count, 3): the sites, or the bodies' origins."""
+    """`of(x, points)`, where `points` is (n, count, 3): the sites, or the bodies' origins.
+
+    `sides` names the constraints of a point that has several.
+    """
     if (site is None) == (body is None):
         raise InputError(f"{name} needs either site or body, each a name or a list of names.")
     kind, field, names = ("site", "site_xpos", site) if body is None else ("body", "xpos", body)
 
-    def bind(model: mujoco.MjModel) -> Barrier:
-        ids = [find(model, kind, each).id for each in listed(names or [])]
-        return lambda x, u: of(x, getattr(x, field).take(ids, axis=1)).reshape(len(u), -1)
+    points = listed(names or [])
+    if not points:
+        raise InputError(f"{name} got no {kind} to keep. Give a name or a list of names.")
+
+    def bind(fields: Fields) -> Binding:
+        ids = [find(fields.model, kind, each).id for each in points]
+        return Binding(
+            lambda x, u: of(x, getattr(x, field).take(ids, axis=1)).reshape(len(u), -1),
+            [f"{point}, {side}" for point in points for side in sides] or points,
+        )
 
     return ReadyBarrier(name, bind)
 
 
+@ready
 def inside_box(
     low: Sequence[float],
     high: Sequence[float],
     site: Names | None = None,
     body: Names | None = None,
-) -> Barrier:
+) -> ReadyBarrier:
     """The distance to each face of a box that is aligned with the world. A face may be at inf."""
-    margins = between(low, high, 3)
-    return _points("inside_box", site, body, lambda x, points: margins(points.reshape(-1, 3)))
+    bounds = Bounds(low, high, 3)
+    return _points(
+        "inside_box",
+        site,
+        body,
+        lambda x, points: bounds(points.reshape(-1, 3)),
+        bounds.parts("xyz"),
+    )
 
 
+@ready
 def half_space(
     normal: Sequence[float],
     point: Sequence[float],
     site: Names | None = None,
     body: Names | None = None,
-) -> Barrier:
+) -> ReadyBarrier:
     """The distance to the plane through `point`, positive on the side that `normal` points to."""
     direction, origin = checks.vector("normal", normal, 3), checks.vector("point", point, 3)
     direction /= checks.number("the length of normal", math.hypot(*direction), positive=True)
@@ -82,24 +110,32 @@ def half_space(
     )
 
 
+@ready
 def height(
     low: float | None = None,
     high: float | None = None,
     site: Names | None = None,
     body: Names | None = None,
-) -> Barrier:
+) -> ReadyBarrier:
     """z − low and high − z."""
-    margins = between(low, high, 1)
-    return _points("height", site, body, lambda x, points: margins(points[:, :, 2].reshape(-1, 1)))
+    bounds = Bounds(low, high, 1)
+    return _points(
+        "height",
+        site,
+        body,
+        lambda x, points: bounds(points[:, :, 2].reshape(-1, 1)),
+        bounds.parts("z"),
+    )
 
 
+@ready
 def keep_out(
     center: str | Sequence[float],
     radius: float,
     site: Names | None = None,
     body: Names | None = None,
     speed: float = 0.0,
-) -> Barrier:
+) -> ReadyBarrier:
     """The distance to a sphere around a point, or around a body such as a mocap one.
 
     A rollout cannot know where a mocap body goes next, so the sphere grows by `speed` each second

@@ -1,7 +1,9 @@
 """`mujoco.batch.Batch` with every way in which a simulation can fail turned into a mask."""
 
+import ctypes
 import functools
-import warnings
+import os
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,9 +12,8 @@ import numpy as np
 from mujoco import batch
 
 from zocbf_mujoco.checks import Array, Index, Mask
-from zocbf_mujoco.errors import InputError, ZocbfWarning
+from zocbf_mujoco.errors import InputError, warn
 from zocbf_mujoco.fields import INTEGRATION, Fields
-from zocbf_mujoco.parameters import scaled_fields
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.quiet import quiet_mujoco
 from zocbf_mujoco.reductions import every
@@ -23,40 +24,53 @@ _MOST_ROWS_PER_PERIOD = 65_536
 _MOST_RECORDED_BYTES = 2**30
 _TIME = int(mujoco.mjtState.mjSTATE_TIME)
 _CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
+_HIDDEN_STATE = int(mujoco.mjtEnableBit.mjENBL_SLEEP) | int(mujoco.mjtEnableBit.mjENBL_IPC)  # type: ignore[attr-defined, unused-ignore]
 _NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
 
 
 class Clones:
     """Simulations of one model that are loaded afresh for every call."""
 
-    def __init__(
-        self, fields: Fields, substeps: int, threads: int, factors: list[dict[str, float]]
-    ) -> None:
-        model, members = fields.model, len(factors)
+    def __init__(self, fields: Fields, substeps: int, threads: int) -> None:
+        model, members = fields.model, len(fields.members)
         self._fields = fields
         self._substeps = substeps
         self._members = members
-        sleeps = model.opt.enableflags & int(mujoco.mjtEnableBit.mjENBL_SLEEP)
-        self.persistent = bool(sleeps or model.flex_ipc.any())  # type: ignore[attr-defined, unused-ignore]
+        self.persistent = bool(model.opt.enableflags & _HIDDEN_STATE or model.flex_ipc.any())  # type: ignore[attr-defined, unused-ignore]
         if self.persistent:
-            warnings.warn(
+            warn(
                 "this model uses sleep or IPC, whose bookkeeping is outside MuJoCo's state and "
                 "cannot be cloned. Predictions are close but not exact: set a margin, or turn "
-                "the feature off.",
-                ZocbfWarning,
-                stacklevel=5,
+                "the feature off."
             )
         most = _MOST_PERSISTENT_CLONES if self.persistent else _MOST_CLONES
         self.capacity = members * max(1, min(most, _MOST_ROWS_PER_PERIOD // substeps) // members)
-        self._all = _batch(model, self.capacity, threads, self.persistent, factors)
-        # One candidate is the usual call, and a batch that is used whole needs no list of ids.
-        self._few = _batch(model, members, min(threads, members), self.persistent, factors)
+        self._threads = threads
+        self._batches: tuple[Any, Any] | None = None
+        _everyone.add(self)
         self._ids = np.arange(self.capacity, dtype=np.int32)
         self._ctrl = fields.columns["ctrl"]
         self._motion = slice(fields.columns["qpos"].start, fields.columns["act"].stop)
         self._formats: dict[Any, tuple[tuple[int, ...], Any]] = {
             INTEGRATION: ((fields.state_size,), np.float64)
         }
+
+    def _sims(self, rollouts: int) -> Any:
+        """A batch with room for that many. Simulation i runs on member i % members."""
+        if self._batches is None:
+            fields, members = self._fields, self._members
+            # One candidate is the usual call, and a batch that is used whole needs no list of ids.
+            self._batches = (
+                _batch(fields, members, min(self._threads, members), self.persistent),
+                _batch(fields, self.capacity, self._threads, self.persistent),
+            )
+        return self._batches[rollouts != self._members]
+
+    def abandon_threads(self) -> None:
+        """In a forked child, whose batches have lost their threads: start new ones when needed."""
+        # Destroying a batch would wait for those threads for ever, even at exit.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._batches))
+        self._batches = None
 
     def roll(
         self, starts: Array, ctrl: Array, record: Sequence[Any], *, extra_step: bool
@@ -67,7 +81,7 @@ class Clones:
         records = {item: self._buffer(item, n, steps) for item in record}
         if not steps:
             return records, None
-        sims, ids = (self._few, None) if n == self._members else (self._all, self._ids[:n])
+        sims, ids = self._sims(n), None if n == self._members else self._ids[:n]
         state, control = self._load(sims, starts, n), None
         if periods == 1:
             state[:, self._ctrl] = ctrl[:, 0]
@@ -98,13 +112,14 @@ class Clones:
         order = np.arange(n * instants).reshape(groups).transpose(0, 2, 1).ravel()
         flat = rows.reshape(-1, size)
         stage = mujoco.mjtStage.mjSTAGE_ACC if forces else mujoco.mjtStage.mjSTAGE_VEL
-        bound = {name: self._all.bind(name) for name in names}
+        sims = self._sims(0)
+        bound = {name: sims.bind(name) for name in names}
         derived = {name: self._buffer(name, n, instants) for name in names}
         failed = np.zeros(n * instants, dtype=bool)
         for first in range(0, len(order), self.capacity):
             chunk = order[first : first + self.capacity]
-            self._load(self._all, flat[chunk], len(chunk))
-            broken = self._call(self._all, self._all.forward, self._ids[: len(chunk)], stage)
+            self._load(sims, flat[chunk], len(chunk))
+            broken = self._call(sims, sims.forward, self._ids[: len(chunk)], stage)
             if broken is not None:
                 failed[chunk] = broken[: len(chunk)]
             for name, values in derived.items():
@@ -159,20 +174,18 @@ def _periods_of(steps: int, substeps: int) -> Index:
     return np.arange(steps) // substeps
 
 
-def _batch(
-    model: mujoco.MjModel,
-    size: int,
-    threads: int,
-    persistent: bool,
-    factors: list[dict[str, float]],
-) -> Any:
-    """Simulation i has the factors of member i % len(factors)."""
-    sims = batch.Batch(model, size, threads, persistent)
-    changes = [scaled_fields(model, **each) for each in factors]
-    for member, changed in enumerate(changes):
-        for name, values in changed.items():
-            if values.size:
-                sims.expand(name)[member :: len(factors)] = values
-    if any(changes):
-        sims.set_const()
+def _batch(fields: Fields, size: int, threads: int, persistent: bool) -> Any:
+    sims = batch.Batch(fields.model, size, threads, persistent)
+    if fields.members != [fields.model]:
+        sims.set_models(fields.members * (size // len(fields.members)))
     return sims
+
+
+def _after_fork() -> None:
+    for clones in _everyone:
+        clones.abandon_threads()
+
+
+_everyone: weakref.WeakSet[Clones] = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

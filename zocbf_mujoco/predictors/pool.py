@@ -10,6 +10,7 @@ from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.fields import INTEGRATION, Fields, state_of
 from zocbf_mujoco.inputs import Controls
+from zocbf_mujoco.parameters import scaled
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
 from zocbf_mujoco.predictors.clones import Clones
@@ -35,8 +36,9 @@ class Pool:
         model_checks.refuse_python_callbacks()
         self.substeps = model_checks.substeps(model, period)
         self.members = len(members)
-        self.fields = Fields(copy.copy(model))
-        self.clones = Clones(self.fields, self.substeps, threads, members)
+        own = copy.copy(model)
+        self.fields = Fields(own, [scaled(own, **factors) for factors in members])
+        self.clones = Clones(self.fields, self.substeps, threads)
         self.capacity = self.clones.capacity
         self.source = model_checks.SourceModel(model, expects_differences=members != [{}])
         self.controls = controls
@@ -160,6 +162,8 @@ class _Rollouts:
             return pick_rows(values, self._steps)
         if name == "ctrl":
             return pick_rows(self._ctrl, self._held)
+        if name == "member":
+            return np.arange(len(self._inputs)).repeat(len(self._steps)) % pool.members
         if name == "elapsed":
             return self._fetch("time") - pool.now
         if name not in pool.recorded:
