@@ -6,9 +6,12 @@ from pathlib import Path
 from zocbf_mujoco import results
 from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import overrides
+from zocbf_mujoco.errors import ZocbfError
 from zocbf_mujoco.scenario.source import load_scenario
 from zocbf_mujoco.verification import verdict
 from zocbf_mujoco.verification.batch import verify
+from zocbf_mujoco.verification.cluster import ClusterError
+from zocbf_mujoco.verification.episodes import least_h
 
 _PASSED_ON = (
     "episodes seed jobs scheduler timeout confidence quantile max_failure_probability falsify "
@@ -17,6 +20,7 @@ _PASSED_ON = (
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Run or resume the verification and print its verdict. Returns whether it passed."""
     # Always the same folder, so that the same command resumes.
     name = f"verify-{Path(options.scenario).stem}{'-unfiltered' if options.no_filter else ''}"
     folder = options.out or results.RUNS / name
@@ -31,9 +35,10 @@ def execute(options: argparse.Namespace) -> bool:
                 progress=update,
                 **{key: value for key, value in given.items() if value is not None},
             )
-    except KeyboardInterrupt:
-        console.note(f"zocbf: finished episodes are kept in {folder}. The same command resumes.")
-        raise
+    except (KeyboardInterrupt, ClusterError) as error:
+        cause = str(error) if isinstance(error, ClusterError) else "interrupted."
+        kept = f" Finished episodes are kept in {folder}, and the same command resumes."
+        raise ZocbfError(cause + (kept if folder.is_dir() else "")) from error
     console.table(*verdict.comparison(summary))
     print(f"\n{verdict.sentence(summary)}\n{verdict.SCOPE}")
     if summary["errors"]:
@@ -41,6 +46,7 @@ def execute(options: argparse.Namespace) -> bool:
     if summary["falsification"]:
         worst = summary["falsification"]["worst"]
         command = verdict.replay_command(load_scenario(options.scenario, overrides(options)), worst)
-        print(f"The falsifier's lowest min h is {verdict.number(worst['min_h'])}: {command}")
+        least = "unknown, after an error" if worst["error"] else verdict.number(least_h(worst))
+        print(f"The falsifier's lowest min h is {least}: {command}")
     print(f"The report is {folder / 'report.html'}")
     return bool(summary["passed"])

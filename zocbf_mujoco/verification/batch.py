@@ -1,10 +1,13 @@
 """`verify`: runs a batch of episodes into a folder, and sums it up."""
 
 import base64
+import contextlib
+import functools
 import itertools
 import json
+import logging
 import os
-import shutil
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,17 +21,15 @@ from zocbf_mujoco.verification import bundle, store
 from zocbf_mujoco.verification import falsify as search
 from zocbf_mujoco.verification import feasibility as definition
 from zocbf_mujoco.verification.dispatch import Dispatch, dispatcher
+from zocbf_mujoco.verification.episodes import FAILED, answer, request_for
+from zocbf_mujoco.verification.log import Log
 from zocbf_mujoco.verification.report import Arm, write_report
 from zocbf_mujoco.verification.statistics import Tally
 
+_log = logging.getLogger("zocbf_mujoco")
 MOST_EPISODES = 10_000_000
 _RECORDINGS = 3
 _GRID = 41
-
-
-def episode_seed(seed: int, index: int) -> int:
-    """48 bits, so that every JSON reader keeps it exact."""
-    return int(np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)[0] >> 16)
 
 
 def verify(
@@ -54,7 +55,9 @@ def verify(
     The arguments are the flags of `zocbf verify`; `overrides` is `--set`. A filtered batch is
     also run without the filter, for comparison. `progress(done, total)` follows the episodes.
     """
+    overrides = {key: _plain(value) for key, value in (overrides or {}).items()}
     source = load_scenario(scenario if isinstance(scenario, str) else Path(scenario), overrides)
+    filtered = bool(filtered)
     episodes = checks.count("episodes", episodes, 1, MOST_EPISODES)
     seed = checks.count("the seed", seed, 0, 2**63 - 1)
     jobs = None if jobs is None else checks.count("jobs", jobs, 1, 1024)
@@ -62,17 +65,33 @@ def verify(
     _require_shares(confidence=confidence, quantile=quantile, limit=max_failure_probability)
     if checks.count("falsify", falsify, 0, MOST_EPISODES) and not source.ranges:
         raise InputError("there is nothing to falsify over. Add ranges under [randomize].")
+    if jobs is not None and scheduler is not None:
+        _log.warning("--jobs has no effect with --scheduler, which uses every worker's threads.")
     folder, packed = Path(out), bundle.pack(source, filtered=filtered)
+    identity = {"seed": seed, "filtered": filtered}
+    store.require_usable(folder, packed, identity)
     feasible = None if feasibility is None else _feasibility(source, feasibility)
-    with (
-        dispatcher(packed, source.folder, jobs=jobs, scheduler=scheduler, timeout=timeout) as run,
-        store.claimed(folder, packed, {"seed": seed, "filtered": filtered}) as manifest,
-    ):
+    workers = dispatcher(
+        answer,
+        packed,
+        source.folder,
+        jobs=jobs,
+        scheduler=scheduler,
+        timeout=timeout,
+        failed=FAILED,
+    )
+    with workers as run, store.claimed(folder, packed, identity) as manifest:
+        places = {filtered: folder} | ({False: folder / "unfiltered"} if filtered else {})
+        logs = {
+            kind: Log(place / "episodes.jsonl", functools.partial(request_for, seed, filtered=kind))
+            for kind, place in places.items()
+        }
+        searched = None
+        if falsify:
+            searched = Log(folder / "falsification.jsonl", lambda index: {"filtered": filtered})
         # A stale verdict must not outlive an interrupted extension.
         for name in ("summary.json", "report.html"):
             (folder / name).unlink(missing_ok=True)
-        places = {filtered: folder} | ({False: folder / "unfiltered"} if filtered else {})
-        logs = {kind: store.Log(place / "episodes.jsonl") for kind, place in places.items()}
         done = itertools.count(1 + sum(i in log for log in logs.values() for i in range(episodes)))
 
         def advance() -> None:
@@ -82,7 +101,7 @@ def verify(
         arms = []
         for kind, log in logs.items():
             missing = (i for i in range(episodes) if i not in log)
-            for record in run(_request(seed, i, kind) for i in missing):
+            for record in run(request_for(seed, i, kind) for i in missing):
                 log.append(record | {"drawn": source.draw(record["seed"]).drawn})
                 advance()
             log.sort()
@@ -94,12 +113,11 @@ def verify(
         summary["unfiltered"] = arms[1].summary if filtered else None
         summary["feasibility"] = feasible and feasible.summary()
         summary["falsification"] = None
-        if falsify:
-            log = store.Log(folder / "falsification.jsonl")
+        if searched is not None:
             summary["falsification"] = search.falsify(
                 source.ranges,
                 run,
-                log,
+                searched,
                 filtered=filtered,
                 budget=falsify,
                 seed=seed,
@@ -114,9 +132,20 @@ def verify(
     return dict(json.loads(files.to_json(summary)))
 
 
+def _plain(value: Any) -> Any:
+    """An override in the types of TOML, which are all that reach a worker."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 def _require_shares(**shares: float | None) -> None:
     for name, value in shares.items():
-        if value is not None and not 0 < value < 1:
+        if value is not None and not 0 < checks.number(f"the {name}", value) < 1:
             raise InputError(f"the {name} must lie between 0 and 1, such as 0.05; got {value!r}.")
 
 
@@ -126,16 +155,16 @@ def _feasibility(source: Scenario, axes: Sequence[str]) -> definition.Feasibilit
     return definition.feasibility_map(source, *(definition.parse_axis(a, _GRID) for a in axes))
 
 
-def _request(seed: int, index: int, filtered: bool) -> dict[str, Any]:
-    return {"index": index, "seed": episode_seed(seed, index), "filtered": filtered}
-
-
 def _record_worst(folder: Path, tally: Tally, run: Dispatch, seed: int, filtered: bool) -> None:
     wanted = {i: folder / f"episode-{i}" for i in tally.worst(_RECORDINGS, errors=False)}
     for stale in set(folder.glob("episode-*")) - set(wanted.values()):
-        shutil.rmtree(stale)
+        # The user may keep files of their own here, such as a video of the episode.
+        if re.fullmatch(r"episode-\d+", stale.name) and not stale.is_symlink():
+            with contextlib.suppress(OSError):
+                (stale / recording.FILE_NAME).unlink(missing_ok=True)
+                stale.rmdir()
     missing = [i for i, place in wanted.items() if not (place / recording.FILE_NAME).exists()]
-    for reply in run(_request(seed, i, filtered) | {"record": True} for i in missing):
+    for reply in run(request_for(seed, i, filtered) | {"record": True} for i in missing):
         if "recording" in reply:
             path = wanted[reply["index"]] / recording.FILE_NAME
             files.write_atomically(path, base64.b64decode(reply["recording"]))
@@ -144,7 +173,9 @@ def _record_worst(folder: Path, tally: Tally, run: Dispatch, seed: int, filtered
 def _require_unchanged(source: Scenario, packed: bytes, folder: Path, filtered: bool) -> None:
     change = bundle.difference(packed, bundle.pack(source, filtered=filtered))
     if change:
-        raise InputError(f"{change} from when the episodes began. Delete {folder} and start again.")
+        raise InputError(
+            f"{change} from when the episodes began. Give another --out in place of {folder}."
+        )
 
 
 def _passed(summary: dict[str, Any]) -> bool:

@@ -11,9 +11,11 @@ from zocbf_mujoco import files, mjcf
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.scenario.source import Scenario
 from zocbf_mujoco.scenario.world import World
+from zocbf_mujoco.verification import stored_json
 
 _MOST_FILE_BYTES = 2**30
 _INDEX = "scenario.json"
+_SPARE_BYTES = 2**24
 
 
 def pack(scenario: Scenario, *, filtered: bool) -> bytes:
@@ -66,24 +68,59 @@ def unpack(bundle: bytes, folder: Path, home: Path | None) -> Scenario:
     return Scenario(name, name, home or folder, document, overrides, relocated=relocated)
 
 
+def stored_difference(path: Path, current: bytes) -> str | None:
+    """The `difference` of the bundle at `path`. One far larger than `current` is not read."""
+    if not path.is_file():
+        return f"its {path.name} is missing"
+    if path.stat().st_size > _most_bytes(current):
+        return f"its {path.name} is far larger than this scenario's"
+    return difference(path.read_bytes(), current)
+
+
 def difference(stored: bytes, current: bytes) -> str | None:
     """What makes two bundles give other episodes, if anything does."""
     if stored == current:
         return None
+    new = _contents(current)
     try:
-        old, new = _contents(stored), _contents(current)
-    except (zipfile.BadZipFile, KeyError, ValueError):
-        return "its copy of the scenario is damaged"
+        if _unpacked_bytes(stored) > _most_bytes(current):
+            return "its scenario.zip unpacks to something far larger than this scenario"
+        old = _contents(stored)
+    # Damage can surface as almost any error of zipfile, zlib or the scenario's validation.
+    except Exception as error:
+        return f"its scenario.zip is damaged ({str(error)[:200].rstrip('.')})"
     for name in sorted(old.keys() | new.keys()):
         if old.get(name) != new.get(name):
             return f"{name} differs"
     return None
 
 
-def _contents(bundle: bytes) -> dict[str, Any]:
+def _unpacked_bytes(bundle: bytes) -> int:
     with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    index = json.loads(members.pop(_INDEX))
+        return sum(member.file_size for member in archive.infolist())
+
+
+def _most_bytes(bundle: bytes) -> int:
+    """The most that another spelling of the same scenario could take."""
+    return 2 * _unpacked_bytes(bundle) + _SPARE_BYTES
+
+
+def _members(bundle: bytes) -> dict[str, bytes]:
+    members = {}
+    with zipfile.ZipFile(io.BytesIO(bundle)) as archive:
+        for member in archive.infolist():
+            # Only these two are unpacked no further than the size that the archive states.
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("it is not compressed with Deflate")
+            if not member.is_dir():
+                with archive.open(member) as file:
+                    members[member.filename] = file.read(member.file_size)
+    return members
+
+
+def _contents(bundle: bytes) -> dict[str, Any]:
+    members = _members(bundle)
+    index = stored_json.parse(members.pop(_INDEX))
     scenario = Scenario("", "", Path(), index["document"], index["overrides"])
     model = {k.removeprefix("model/"): v for k, v in members.items() if k.startswith("model/")}
     try:

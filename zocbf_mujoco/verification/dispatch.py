@@ -1,70 +1,96 @@
-"""Hands episodes to joblib: on this machine's cores, or on a Dask cluster."""
+"""Runs a function of a scenario many times: on this machine's cores, or on a Dask cluster."""
 
 import contextlib
+import itertools
 import json
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent import futures
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import joblib
 
-from zocbf_mujoco import extras, results
-from zocbf_mujoco.errors import InputError, ZocbfError
-from zocbf_mujoco.verification import isolation
+from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.verification import cluster, isolation
 
 Request = dict[str, Any]
+Task = Callable[[Scenario, Request], dict[str, Any]]
+"""A function at the top of a module that workers can import. Both dictionaries are JSON."""
 Dispatch = Callable[[Iterable[Request]], Iterator[dict[str, Any]]]
 """Gives each request joined with its answer, in the order in which they finish."""
 
-_CONNECT_SECONDS = 10
-_WORKER_SECONDS = 60
+_POLL_SECONDS = 0.5
+
+
+class _Pool(Protocol):
+    def capacity(self) -> int:
+        """How many requests can run at once. Raises if no more answers can be expected."""
+
+    def submit(self, request: str) -> futures.Future[dict[str, Any]]:
+        """Start a request, given as JSON."""
+
+    def close(self) -> None:
+        """End whatever still runs."""
 
 
 @contextlib.contextmanager
 def dispatcher(
-    bundle: bytes, home: Path, *, jobs: int | None, scheduler: str | None, timeout: float
+    task: Task,
+    bundle: bytes,
+    home: Path,
+    *,
+    jobs: int | None,
+    scheduler: str | None,
+    timeout: float,
+    failed: Mapping[str, Any] | None = None,
 ) -> Iterator[Dispatch]:
-    job = uuid.uuid4().hex
-    with contextlib.ExitStack() as stack:
-        if scheduler is None:
-            # The work is in child processes, so threads are enough to wait for them.
-            config = {"backend": "threading", "n_jobs": jobs or joblib.cpu_count()}
-            stack.callback(isolation.close, job)
-        else:
-            client = stack.enter_context(_connect(scheduler))
-            config = {"backend": "dask", "client": client, "n_jobs": -1}
-            stack.callback(_close_on_workers, client, job)
-        stack.enter_context(joblib.parallel_config(**config))
-        task, local = joblib.delayed(isolation.run), None if scheduler else str(home)
+    """Gives a function that answers requests with `task`, on the scenario in `bundle`.
 
-        def dispatch(requests: Iterable[Request]) -> Iterator[dict[str, Any]]:
-            parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1)
-            yield from parallel(task(job, bundle, local, timeout, json.dumps(r)) for r in requests)
-
-        yield dispatch
-
-
-def _connect(address: str) -> Any:
-    distributed = extras.require("distributed", "cluster", "--scheduler")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    try:
-        client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        for name, versions in client.run(results.versions).items():
-            if versions != results.versions():
-                raise ZocbfError(f"worker {name} has {versions}, not {results.versions()}")
-    except Exception as error:
-        client.close()
-        raise ZocbfError(
-            f"the cluster needs workers with the same zocbf_mujoco and libraries: {error}"
-        ) from None
-    return client
+    The answer to a request that raises, hangs or crashes is `failed`, with its cause as "error".
+    """
+    job = isolation.Job(
+        name=uuid.uuid4().hex,
+        task=f"{task.__module__}:{task.__qualname__}",
+        home=str(home) if scheduler is None else None,
+        timeout=timeout,
+        failed=dict(failed or {}),
+    )
+    pool: _Pool = (
+        _Cores(job, bundle, jobs or joblib.cpu_count())
+        if scheduler is None
+        else cluster.Cluster(job, bundle, scheduler)
+    )
+    with contextlib.closing(pool):
+        yield lambda requests: _answers(pool, iter(requests))
 
 
-def _close_on_workers(client: Any, job: str) -> None:
-    # A worker that is gone has taken its children with it.
-    with contextlib.suppress(Exception):
-        client.run(isolation.close, job, on_error="ignore")
+def _answers(pool: _Pool, requests: Iterator[Request]) -> Iterator[dict[str, Any]]:
+    pending: set[futures.Future[dict[str, Any]]] = set()
+    while True:
+        # Twice the capacity keeps every thread busy, without queueing a whole batch.
+        room = max(0, 2 * pool.capacity() - len(pending))
+        pending |= {pool.submit(json.dumps(each)) for each in itertools.islice(requests, room)}
+        if not pending:
+            return
+        done, pending = futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
+        # Answers come before an error, so that none that arrived is lost.
+        for future in sorted(done, key=lambda each: each.exception() is not None):
+            yield future.result()
+
+
+class _Cores:
+    def __init__(self, job: isolation.Job, bundle: bytes, count: int) -> None:
+        self._job, self._bundle, self._count = job, bundle, count
+        # The work is in child processes, so threads are enough to wait for them.
+        self._threads = futures.ThreadPoolExecutor(count)
+
+    def capacity(self) -> int:
+        return self._count
+
+    def submit(self, request: str) -> futures.Future[dict[str, Any]]:
+        return self._threads.submit(isolation.run, self._job, self._bundle, request)
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        isolation.close(self._job["name"])

@@ -10,9 +10,12 @@ from scipy import optimize
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.scenario.ranges import Range
 from zocbf_mujoco.verification.dispatch import Dispatch
-from zocbf_mujoco.verification.store import Log
+from zocbf_mujoco.verification.episodes import least_h
+from zocbf_mujoco.verification.log import Log
 
 _POPULATION = 12
+# Stands for an infinite h, since the search takes the spread of its scores.
+_FAR = 1e100
 
 
 class _BudgetSpent(Exception):
@@ -78,5 +81,5 @@ def falsify(
 
 def _score(record: dict[str, Any]) -> float:
     """min h, and at most 0 for an episode that failed for another reason."""
-    least = record["min_h"] or 0.0
+    least = 0.0 if record["error"] is not None else min(max(least_h(record), -_FAR), _FAR)
     return float(least if record["safe"] else min(least, 0.0))

@@ -19,12 +19,15 @@ _BARE = {"backup": None, "lookahead": 1, "intersample": False, "rate_limits": No
 
 @dataclass(frozen=True)
 class Axis:
+    """The values that one coordinate of the state takes on the grid."""
+
     field: str
     entry: int
     values: Array
 
     @property
     def name(self) -> str:
+        """As on the command line, such as qpos[0]."""
         return f"{self.field}[{self.entry}]"
 
 
@@ -38,6 +41,7 @@ class FeasibilityMap:
     h: Array
 
     def summary(self) -> dict[str, Any]:
+        """The counts that summary.json holds."""
         safe = self.h >= 0
         return {
             "axes": [self.x.name, self.y.name],
@@ -46,6 +50,7 @@ class FeasibilityMap:
         }
 
     def csv(self) -> str:
+        """A row for each state of the grid."""
         columns = *np.meshgrid(self.x.values, self.y.values), self.h, self.admissible.astype(int)
         rows = zip(*(column.ravel().tolist() for column in columns), strict=True)
         lines = [f"{self.x.name},{self.y.name},min_h,admissible"]
@@ -53,12 +58,13 @@ class FeasibilityMap:
 
 
 def parse_axis(text: str, points: int) -> Axis:
+    """Read FIELD[ENTRY]=LOW:HIGH."""
     match = re.fullmatch(r"(\w+)\[(\d+)\]=([^:]+):([^:]+)", text.replace(" ", ""))
     try:
         low, high = (float(match[i]) for i in (3, 4)) if match else (0, 0)
     except ValueError:
         low = high = 0
-    if not match or not -np.inf < low < high < np.inf:
+    if not match or not 0 < high - low < np.inf:
         raise InputError(f"an axis must be like qpos[0]=LOW:HIGH, with LOW < HIGH, got {text!r}.")
     return Axis(match[1], int(match[2]), np.linspace(low, high, points))
 

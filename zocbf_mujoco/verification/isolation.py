@@ -1,4 +1,4 @@
-"""Runs each episode in a child process, so that a hang or a crash costs that episode alone."""
+"""Runs each request in a child process, so that a hang or a crash costs that request alone."""
 
 import base64
 import contextlib
@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from typing import Any
+from typing import Any, TypedDict
 
 from zocbf_mujoco.errors import ZocbfError
 from zocbf_mujoco.verification import worker
@@ -20,6 +20,19 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _lock = threading.Lock()
 # By job. A closed job keeps its entry, as None, so that a late task starts nothing.
 _children: dict[str, list["_Child"] | None] = {}
+
+
+class Job(TypedDict):
+    """What all requests of one command share. It is plain data, so it can go to any worker."""
+
+    name: str
+    task: str
+    """The function that answers a request, as MODULE:NAME."""
+    home: str | None
+    """The scenario's own folder, on the machine that has it."""
+    timeout: float
+    failed: dict[str, Any]
+    """The answer, besides "error", to a request that raises, hangs or crashes."""
 
 
 class _Child:
@@ -65,25 +78,31 @@ class _Child:
         self._process.kill()
 
 
-def run(job: str, bundle: bytes, home: str | None, timeout: float, text: str) -> dict[str, Any]:
-    """The request in `text`, joined with its answer. Arguments are plain, so none is scattered."""
+def run(job: Job, bundle: bytes, text: str) -> dict[str, Any]:
+    """The JSON request in `text`, joined with its answer."""
+    name, timeout = job["name"], job["timeout"]
     request = json.loads(text)
     # Twice, because a child that the system killed is no fault of the episode's.
     for _ in range(2):
-        child = _idle_child(job) or _new_child(job, bundle, home, timeout)
+        child = _idle_child(name) or _new_child(job, bundle)
         reply = child.ask(request, timeout)
         if reply is not None:
             child.busy = False
             return dict(request | reply)
         with _lock, contextlib.suppress(ValueError):
-            (_children.get(job) or []).remove(child)
+            (_children.get(name) or []).remove(child)
         status = child.end()
         if child.timed_out:
-            return dict(request | worker.failure(f"hung: no result within {timeout:g} s"))
-    return dict(request | worker.failure(f"crashed its process, with status {status}"))
+            return dict(
+                request | worker.failure(job["failed"], f"hung: no result within {timeout:g} s")
+            )
+    return dict(
+        request | worker.failure(job["failed"], f"crashed its process, with status {status}")
+    )
 
 
 def close(job: str) -> None:
+    """End the processes of the job with this name, and start no more for it."""
     with _lock:
         children, _children[job] = _children.get(job), None
     for child in children or []:
@@ -99,14 +118,17 @@ def _idle_child(job: str) -> _Child | None:
     return None
 
 
-def _new_child(job: str, bundle: bytes, home: str | None, timeout: float) -> _Child:
-    opening = {"bundle": base64.b64encode(bundle).decode(), "home": home, "timeout": timeout}
+def _new_child(job: Job, bundle: bytes) -> _Child:
+    opening = {**job, "bundle": base64.b64encode(bundle).decode()}
     for _ in range(2):
         with _lock:
-            children = _children.setdefault(job, [])
+            children = _children.setdefault(job["name"], [])
             if children is None:
-                raise ZocbfError("the verification was stopped.")
+                raise ZocbfError("the job was stopped.")
             children.append(child := _Child())
         if child.ask(opening, _START_SECONDS) is not None:
             return child
-    raise ZocbfError(f"a worker process did not start (status {child.end()}).")
+    raise ZocbfError(
+        f"a worker process did not start (status {child.end()}). Check that there is free memory, "
+        f"and room in {tempfile.gettempdir()}."
+    )

@@ -1,6 +1,7 @@
 """report.html: one file that needs nothing else to be read."""
 
 import base64
+import json
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -12,9 +13,10 @@ from zocbf_mujoco.plots import verification as plots
 from zocbf_mujoco.scenario.keys import toml_value
 from zocbf_mujoco.scenario.source import Scenario
 from zocbf_mujoco.verification import verdict
+from zocbf_mujoco.verification.episodes import least_by_constraint, least_h
 from zocbf_mujoco.verification.feasibility import FeasibilityMap
+from zocbf_mujoco.verification.log import Log
 from zocbf_mujoco.verification.statistics import Tally
-from zocbf_mujoco.verification.store import Log
 
 _WORST = 5
 _ERRORS = 50
@@ -43,6 +45,7 @@ class Arm(NamedTuple):
 
     @property
     def label(self) -> str:
+        """Its name in headings and legends."""
         return "filtered" if self.filtered else "unfiltered"
 
 
@@ -53,6 +56,7 @@ def write_report(
     arms: list[Arm],
     feasible: FeasibilityMap | None,
 ) -> None:
+    """Write report.html, and the files of the feasibility map if there is one."""
     title = escape(f"Safety verification: {scenario.name}")
     tallies = {arm.label: arm.tally for arm in arms}
     result = "passed" if summary["passed"] else "failed"
@@ -67,6 +71,8 @@ def write_report(
     ]
     if arms[0].tally.drawn:
         parts.append(_image(style.png(plots.parameter_figure(tallies)), "Failures by parameter"))
+        if len(arms[0].tally.drawn) > plots.MOST_PARAMETERS:
+            parts.append(f"<p>The first {plots.MOST_PARAMETERS} parameters are shown.</p>")
     else:
         parts.append("<p>This scenario has no ranges, so its episodes differ at most by seed.</p>")
     for arm in arms:
@@ -89,7 +95,9 @@ def write_report(
         '<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">'
         f"<title>{title}</title><style>{_STYLE}</style>"
     )
-    files.write_atomically(folder / "report.html", "\n".join([head, *parts, "</html>\n"]))
+    # A file's name need not be valid Unicode.
+    page = "\n".join([head, *parts, "</html>\n"]).encode(errors="replace")
+    files.write_atomically(folder / "report.html", page)
 
 
 def _episodes(scenario: Scenario, arm: Arm) -> list[str]:
@@ -108,8 +116,8 @@ def _episodes(scenario: Scenario, arm: Arm) -> list[str]:
         (
             str(r["index"]),
             "safe" if r["safe"] else "failed",
-            verdict.number(r["min_h"]),
-            min(r["min_h_by_constraint"], key=r["min_h_by_constraint"].get),
+            verdict.number(least_h(r)),
+            _tightest(r),
             verdict.replay_command(scenario, r),
         )
         for r in arm.log.read(arm.tally.worst(_WORST, errors=False))
@@ -118,9 +126,14 @@ def _episodes(scenario: Scenario, arm: Arm) -> list[str]:
     return [*parts, f"<h2>Worst episodes, {arm.label}</h2>", _table(header, worst, code=True)]
 
 
+def _tightest(record: dict[str, Any]) -> str:
+    applied = {name: h for name, h in least_by_constraint(record).items() if h < float("inf")}
+    return min(applied, key=applied.__getitem__, default="none applied")
+
+
 def _falsification(scenario: Scenario, found: dict[str, Any]) -> list[str]:
     worst = found["worst"]
-    row = worst["error"] or verdict.number(worst["min_h"]), verdict.replay_command(scenario, worst)
+    row = worst["error"] or verdict.number(least_h(worst)), verdict.replay_command(scenario, worst)
     return [
         f"<h2>Falsification</h2><p>A search for the lowest min h ran {found['episodes']} episodes, "
         f"of which {found['failures']} failed. They are not part of the bound.</p>",
@@ -135,6 +148,8 @@ def _settings(scenario: Scenario, summary: dict[str, Any]) -> str:
     ]
     rows += [("batch seed", str(summary["seed"])), ("--set", toml_value(scenario.overrides))]
     stated = scenario.settings.model_dump(exclude_none=True, exclude={"description"})
+    # Turns TOML's dates and times into text.
+    stated = json.loads(json.dumps(stated, default=str))
     return _table(("key", "value"), rows + [(k, toml_value(v)) for k, v in stated.items()], True)
 
 

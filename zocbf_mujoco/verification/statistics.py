@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from zocbf_mujoco.checks import Array
+from zocbf_mujoco.verification.episodes import least_h
 
 _MOST_ERRORS_LISTED = 1000
 
@@ -19,11 +20,16 @@ def failure_bound(failures: int, episodes: int, confidence: float) -> float:
     return float(stats.beta.ppf(confidence, failures + 1, episodes - failures))
 
 
+def quantile_rank(count: int, quantile: float, confidence: float) -> int:
+    """Which of `count` sorted values, from 1, lies below the true quantile; 0 if none does."""
+    # P(at least r of n values are at or below the quantile), for r = 1 to n.
+    chance = stats.binom.sf(np.arange(count), count, quantile)
+    return int(np.count_nonzero(chance >= confidence))
+
+
 def quantile_bound(values: Array, quantile: float, confidence: float) -> float:
     """The order statistic that lies below the true quantile; -inf if there are too few values."""
-    # P(at least r of n values are at or below the quantile), for r = 1 to n.
-    chance = stats.binom.sf(np.arange(len(values)), len(values), quantile)
-    rank = np.count_nonzero(chance >= confidence)
+    rank = quantile_rank(len(values), quantile, confidence)
     return float(np.sort(values)[rank - 1]) if rank else -np.inf
 
 
@@ -43,8 +49,7 @@ class Tally:
 
     def _add(self, i: int, record: dict[str, Any]) -> None:
         self.failed[i], self.errored[i] = not record["safe"], record["error"] is not None
-        if record["min_h"] is not None:
-            self.min_h[i] = record["min_h"]
+        self.min_h[i] = least_h(record)
         for key, value in record["drawn"].items():
             for position, entry in enumerate(np.atleast_1d(value)):
                 name = f"{key}.{position}" if isinstance(value, list) else key
@@ -67,6 +72,7 @@ class Tally:
         return [int(i) for i in order[self.errored[order] == errors][:count]]
 
     def summary(self, confidence: float, quantile: float) -> dict[str, Any]:
+        """The counts and bounds that summary.json holds for one batch."""
         episodes, failures = len(self.failed), int(self.failed.sum())
         periods = max(1, self._statuses.total())
         return {
@@ -77,6 +83,7 @@ class Tally:
             "confidence": confidence,
             "failure_probability_upper": failure_bound(failures, episodes, confidence),
             "min_h": float(self.min_h.min()),
+            "inapplicable_episodes": int(np.isposinf(self.min_h).sum()),
             "quantile": quantile,
             "min_h_quantile_lower": quantile_bound(self.min_h, quantile, confidence),
             "status_shares": {name: count / periods for name, count in self._statuses.items()},

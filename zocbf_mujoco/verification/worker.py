@@ -1,49 +1,31 @@
-"""The process that runs episodes: a JSON request per line in, a JSON answer per line out."""
+"""The process that runs a task: a JSON request per line in, a JSON answer per line out."""
 
 import base64
 import faulthandler
 import json
 import logging
 import os
+import pkgutil
 import queue
 import shutil
 import sys
 import threading
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from zocbf_mujoco import files, results
-from zocbf_mujoco.episode import run_episode
+from zocbf_mujoco import files
 from zocbf_mujoco.errors import ZocbfError
-from zocbf_mujoco.scenario.source import Scenario
 from zocbf_mujoco.scenario.user_code import describe
 from zocbf_mujoco.verification import bundle
 
-_KEPT = ("safe", "min_h", "min_h_by_constraint", "steps", "statuses", "outcome")
 _GRACE_SECONDS = 30
+_LONGEST_CAUSE = 10_000
 
 
-def answer(scenario: Scenario, request: dict[str, Any]) -> dict[str, Any]:
-    try:
-        if "drawn" in request:
-            scenario = replace(scenario, drawn=request["drawn"])
-        scenario = scenario.draw(request.get("seed"))
-        episode = run_episode(scenario, filtered=request["filtered"], threads=1)
-        if request.get("record"):
-            return {"recording": base64.b64encode(results.recording_of(episode)).decode()}
-    except (Exception, SystemExit) as error:
-        return failure(str(error) if isinstance(error, ZocbfError) else describe(error))
-    summary = episode.summary()
-    trouble = summary["diverged"] and f"diverged: {summary['diverged']}"
-    if not trouble and episode.min_h != episode.min_h:
-        trouble = "h was NaN"
-    return {key: summary[key] for key in _KEPT} | {"error": trouble}
-
-
-def failure(cause: str) -> dict[str, Any]:
-    return {"safe": False, "min_h": None, "error": cause}
+def failure(failed: dict[str, Any], cause: str) -> dict[str, Any]:
+    """The answer to a request that gave none."""
+    return failed | {"error": cause[:_LONGEST_CAUSE].encode(errors="replace").decode()}
 
 
 def _listen(source: BinaryIO, lines: "queue.SimpleQueue[bytes]", folder: Path) -> None:
@@ -55,6 +37,7 @@ def _listen(source: BinaryIO, lines: "queue.SimpleQueue[bytes]", folder: Path) -
 
 
 def main(folder: Path) -> None:
+    """Unpack the scenario into `folder`, and answer requests until the input ends."""
     # The user's code may print or read, so the conversation moves to descriptors of its own.
     source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -66,6 +49,7 @@ def main(folder: Path) -> None:
     opening = json.loads(lines.get())
     home = opening["home"] and Path(opening["home"])
     scenario = bundle.unpack(base64.b64decode(opening["bundle"]), folder, home)
+    task = pkgutil.resolve_name(opening["task"])
     reply: dict[str, Any] = {"ready": True}
     while True:
         sink.write(files.to_json(reply, indent=None).encode())
@@ -73,7 +57,11 @@ def main(folder: Path) -> None:
         request = json.loads(lines.get())
         # For a hang that holds the interpreter after the parent has died.
         faulthandler.dump_traceback_later(opening["timeout"] + _GRACE_SECONDS, exit=True)
-        reply = answer(scenario, request)
+        try:
+            reply = task(scenario, request)
+        except (Exception, SystemExit) as error:
+            cause = str(error) if isinstance(error, ZocbfError) else describe(error)
+            reply = failure(opening["failed"], cause)
         faulthandler.cancel_dump_traceback_later()
 
 
