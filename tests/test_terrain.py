@@ -1,3 +1,6 @@
+import struct
+import time
+import zlib
 from pathlib import Path
 
 import mujoco
@@ -87,6 +90,10 @@ def test_a_height_map_lies_north_up_at_its_stated_size(name, write):
         ("a.csv", b"#DIV/0!,2\n1,2\n3,4\n", "line 1: '#DIV/0!'"),
         ("a.csv", b'1,2\n"1,200",4\n', "thousands or a decimal"),
         ("a.csv", b"", "at least 2 by 2"),
+        ("a.csv", b"1,2\n,\n3,4\n", "line 2 is a row with no heights"),
+        ("a.csv", b"1,5;2\n1.200;4\n", "thousands or a decimal"),
+        ("a.csv", b"1,2\n-3e38,4\n", "row 2, column 1"),
+        ("a.csv", b"PK\x03\x04", "office document"),
         ("a.npy", b"not numpy", "not a plain NPY"),
         ("a.png", b"not a picture", "not a readable PNG"),
         ("a.tif", b"", ".png, .npy or .csv"),
@@ -96,3 +103,77 @@ def test_bad_height_maps(name, content, words):
     Path(name).write_bytes(content)
     with pytest.raises(zocbf.InputError, match=words):
         height_map(Path, name, [1, 1], scale=1)
+
+
+def read(text, **keys):
+    Path("a.csv").write_text(text)
+    return height_map(Path, "a.csv", [1, 1], **keys).heights[::-1]
+
+
+TALL = np.vstack([MAP, MAP + 0.3])
+ROWS = [",".join(map(str, row)) for row in TALL]
+NUMBERED = [f"{i},{row}" for i, row in enumerate(ROWS)]
+
+
+@pytest.mark.parametrize(
+    ("lines", "keys", "warning"),
+    [
+        ([",0,1,2,3", *NUMBERED], {}, ""),
+        (NUMBERED, {}, "skipped as labels"),
+        (["1,2,3,4", *ROWS], {}, "skipped as labels"),
+        (["0,0,1,2,3", *NUMBERED], {}, "skipped as labels"),
+        (["y,a,b,c,d", *NUMBERED], {"header": True, "row_labels": True}, ""),
+        ([f",{row}" for row in ROWS], {}, "empty columns"),
+        ([*ROWS, ",,,"], {}, "line 7 is a row with no heights"),
+        ([row.replace(",", " ").replace(".", ",") for row in ROWS], {}, ""),
+        ([row.replace(",", "|") for row in ROWS], {}, ""),
+    ],
+)
+def test_labels_and_padding_are_not_heights(caplog, lines, keys, warning):
+    assert np.array_equal(read("\n".join(lines), **keys), TALL)
+    assert warning in caplog.text and bool(warning) == bool(caplog.text)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "warning"),
+    [
+        ("0,1,2,3\n0,1,2,3", {}, ""),
+        ("1,2,3,4\n.5,.1,.7,.2\n.1,.1,.1,.3", {"header": False}, ""),
+        ("10,20,30,40\n5,1,7,2", {}, "read as heights"),
+        ("0,0,5\n0,1,5\n1,0,5\n1,1,6", {}, "x, y, z points"),
+        ("1,-9999\n2,3", {}, "marks a gap"),
+    ],
+)
+def test_what_may_be_heights_is_kept(caplog, text, keys, warning):
+    assert np.array_equal(read(text, **keys), np.loadtxt(text.split("\n"), delimiter=","))
+    assert warning in caplog.text and bool(warning) == bool(caplog.text)
+
+
+@pytest.mark.parametrize(("columns", "rows"), [(3000, 3000), (9_000_000, 1), (2, 3_000_000)])
+def test_an_oversized_table_is_refused_unparsed(columns, rows):
+    start = time.process_time()
+    with pytest.raises(zocbf.InputError, match="limit"):
+        read(("0," * (columns - 1) + "0\n") * rows)
+    assert time.process_time() - start < 2
+
+
+@pytest.mark.parametrize(("kind", "greys", "alphas"), [(4, 1, 1), (2, 3, 0), (6, 3, 1)])
+def test_a_16_bit_png_keeps_its_low_bytes(kind, greys, alphas):
+    grey = 30000 + 70 * np.arange(12).reshape(3, 4)
+    pixels = np.dstack([grey] * greys + [np.full_like(grey, 65535)] * alphas).astype(">u2")
+    rows = np.frombuffer(pixels.tobytes(), "u1").reshape(3, -1)
+    # PNG's "up" filter, which stores each row's difference from the last.
+    stored = b"".join(b"\2" + row.tobytes() for row in np.diff(rows, axis=0, prepend=np.uint8(0)))
+    head = struct.pack(">IIBBBBB", 4, 3, 16, kind, 0, 0, 0)
+    chunks = (b"IHDR" + head, b"IDAT" + zlib.compress(stored), b"IEND")
+    Path("a.png").write_bytes(
+        b"\x89PNG\r\n\x1a\n"
+        + b"".join(struct.pack(f">I{len(c)}sI", len(c) - 4, c, zlib.crc32(c)) for c in chunks)
+    )
+    assert height_map(Path, "a.png", [1, 1], scale=65535).heights[::-1] == pytest.approx(grey)
+
+
+def test_a_transparent_grey_is_no_height():
+    Image.fromarray(np.array([[1, 2], [700, 4]], "u2")).save("a.png", transparency=700)
+    with pytest.raises(zocbf.InputError, match="row 2, column 1 has no height"):
+        height_map(Path, "a.png", [1, 1], scale=1)

@@ -1,10 +1,11 @@
 """A user's height map. It reads as a map does: the first row is the north edge, +y."""
 
-import csv
 import io
-import re
+import logging
+import tokenize
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -12,91 +13,114 @@ from PIL import Image
 from zocbf_mujoco import files
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.rover.height_tables import SHRINK, read_table
 from zocbf_mujoco.rover.terrain import Size, Terrain, require_size
 from zocbf_mujoco.tables import Real
 
 _MOST_BYTES = 2**27
-_SHRINK = "Scale the map down."
+_MOST_METRES = 1e9
+_NO_DATA = (-9999, -32767, -32768, -99999)
+_log = logging.getLogger(__name__)
 
 
 def height_map(
-    locate: Callable[[str], Path], file: str, size: Size, scale: Real | None = None
+    locate: Callable[[str], Path],
+    file: str,
+    size: Size,
+    scale: Real | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
 ) -> Terrain:
-    """Values times `scale` are metres. A PNG's values run from 0, black, to 1, white."""
+    """Values times `scale` are metres. A PNG's values run from 0, black, to 1, white.
+
+    `header` and `row_labels` say whether a CSV's first row and first column are labels.
+    """
     path = locate(file)
     kind = path.suffix.lower()
-    if kind not in _READERS:
+    if kind not in (".png", ".npy", ".csv"):
         raise InputError(f"{path} must be a .png, .npy or .csv file.")
     if kind == ".png" and scale is None:
         raise InputError("a PNG has no unit. Set scale to the height of white, in metres.")
-    values = _READERS[kind](path)
+    if kind == ".csv":
+        values = read_table(path, files.read_text(path, _MOST_BYTES), header, row_labels)
+    elif header or row_labels:
+        raise InputError(f"header and row_labels are for a CSV, not for {path}. Remove them.")
+    else:
+        values = _png(path) if kind == ".png" else _npy(path)
     if values.ndim != 2 or min(values.shape) < 2:
         raise InputError(f"{path} must be a table of at least 2 by 2 heights, not {values.shape}.")
-    require_size(values.size, _SHRINK)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
-        raise InputError(f"{path}: row {row + 1}, column {column + 1} has no height. Fill it in.")
-    return Terrain(values[::-1] * (1.0 if scale is None else scale), (size[0], size[1]))
+    require_size(values.size, SHRINK)
+    with np.errstate(all="ignore"):
+        metres = values * (1.0 if scale is None else scale)
+    for row, column in np.argwhere(~(abs(metres) < _MOST_METRES))[:1]:
+        fix = "It is transparent; paint it." if kind == ".png" else "Fill it in."
+        if np.isfinite(values[row, column]):
+            fix = f"It would be {metres[row, column]:g} m; check it, and scale."
+        elif kind == ".csv" and row == column == 0:
+            fix = "Fill it in, or set header = true and row_labels = true if those are labels."
+        raise InputError(f"{path}: row {row + 1}, column {column + 1} has no height. {fix}")
+    if values.min() in _NO_DATA:
+        _log.warning("%s has %g, which often marks a gap, as a height.", path, values.min())
+    return Terrain(metres[::-1], (size[0], size[1]))
 
 
 def _png(path: Path) -> Array:
+    raw = files.read_bytes(path, _MOST_BYTES)
     try:
-        with Image.open(io.BytesIO(files.read_bytes(path, _MOST_BYTES))) as image:
-            require_size(image.width * image.height, _SHRINK)
-            if image.mode.startswith("I"):
-                return np.asarray(np.asarray(image) / 65535, dtype=np.float64)
-            pixels = np.asarray(image.convert("RGBA"), dtype=float) / 255
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        colour, alpha = _pixels(raw)
+    except InputError:
+        raise
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} has far more pixels than a terrain may. {SHRINK}") from None
+    except (OSError, SyntaxError, ValueError) as error:
         raise InputError(f"{path} is not a readable PNG ({type(error).__name__}).") from None
-    if np.ptp(pixels[:, :, :3], axis=2).max() > 0.02:
+    if np.ptp(colour[alpha > 0], axis=1).max(initial=0) > 0.02:
         raise InputError(f"{path} has colours, which give no height. Save it in greyscale.")
-    grey: Array = np.where(pixels[:, :, 3] > 0, pixels[:, :, 1], np.nan)
+    if alpha.all() and np.ptp(alpha):
+        _log.warning("%s is partly transparent. Only its grey gives the heights.", path)
+    grey: Array = np.where(alpha > 0, colour[:, :, colour.shape[2] // 2], np.nan)
     return grey
+
+
+def _pixels(raw: bytes) -> tuple[Array, Array]:
+    """One or three colour channels, and the opacity, from 0 to 1 at the file's full depth."""
+    with Image.open(io.BytesIO(raw)) as image:
+        require_size(image.width * image.height, SHRINK)
+        layout = image.tile[0].args if image.format == "PNG" and image.tile else None
+        clear = image.info.get("transparency")
+        if image.mode == "F" or (image.mode == "I" and layout is None):
+            raise InputError(f"this PNG is a {image.format} by another name. Save it as a PNG.")
+        if image.mode.startswith("I"):
+            samples = np.asarray(image)[:, :, None]
+        # Pillow keeps only the high bytes of these, unless it is told of another layout.
+        elif layout == "LA;16B":
+            samples = _bytes_as(raw, "RGBA").view(">u2")
+        elif layout in ("RGB;16B", "RGBA;16B"):
+            samples = 256.0 * np.asarray(image) + _bytes_as(raw, f"{image.mode};16L")
+        else:
+            pixels = np.asarray(image.convert("RGBA"), dtype=np.float64) / 255
+            return pixels[:, :, :3], pixels[:, :, 3]
+    pixels = samples / 65535
+    if pixels.shape[2] in (2, 4):
+        return pixels[:, :, :-1], pixels[:, :, -1]
+    return pixels, np.where((samples == (-1 if clear is None else clear)).all(axis=2), 0.0, 1.0)
+
+
+def _bytes_as(raw: bytes, layout: str) -> Any:
+    with Image.open(io.BytesIO(raw)) as image:
+        image.tile = [tile._replace(args=layout) for tile in image.tile]
+        return np.array(image)
 
 
 def _npy(path: Path) -> Array:
     raw = files.read_bytes(path, _MOST_BYTES)
     try:
         values = np.lib.format.read_array(io.BytesIO(raw), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError) as error:
+    except (ValueError, EOFError, MemoryError, OverflowError, tokenize.TokenError) as error:
         raise InputError(f"{path} is not a plain NPY array: {error}") from None
     if values.dtype.kind not in "fiu":
         raise InputError(f"{path} holds {values.dtype} values, not heights.")
+    require_size(values.size, SHRINK)
+    if values.ndim == 3 and 1 in values.shape:
+        values = values.squeeze()
     return values.astype(np.float64)
-
-
-def _csv(path: Path) -> Array:
-    lines = [
-        (number, line.strip())
-        for number, line in enumerate(files.read_text(path, _MOST_BYTES).split("\n"), 1)
-        if line.strip(',;" \t\xa0') and not line.startswith(("# ", "sep=", '"sep='))
-    ]
-    delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
-    rows: list[list[float]] = []
-    for number, line in lines:
-        where = f"{path}, line {number}"
-        cells = next(
-            csv.reader([line.rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True)
-        )
-        rows.append([_height(cell, where, delimiter) for cell in cells])
-        if len(rows[-1]) != len(rows[0]):
-            raise InputError(f"{where} has {len(cells)} heights, but the first has {len(rows[0])}.")
-    if rows and len(rows[0]) > 2 and rows[0] == list(range(len(rows[0]))):
-        raise InputError(f"{path} begins with the column numbers 0, 1, 2. Save it with no header.")
-    return np.array(rows)
-
-
-def _height(cell: str, where: str, delimiter: str) -> float:
-    if delimiter != ";" and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell.strip()):
-        raise InputError(
-            f"{where}: {cell!r} may be thousands or a decimal. Write it with no comma."
-        )
-    try:
-        # A comma that survived the split is a decimal one.
-        return float(cell.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        raise InputError(
-            f"{where}: {cell!r} is not a height. Keep only the numbers, with no header or labels."
-        ) from None
-
-
-_READERS = {".png": _png, ".npy": _npy, ".csv": _csv}
