@@ -1,29 +1,46 @@
 """Runs one scenario's closed loop, and judges it by the plant."""
 
 import contextlib
+import logging
 import random
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.decision import Status
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter import SafetyFilter
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.scenario.components import guarded
+from zocbf_mujoco.scenario.judge import Judge
 from zocbf_mujoco.scenario.plant import Diverged
 from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.user_code import is_reference
 from zocbf_mujoco.scenario.world import World
 
 SUMMARY_VERSION = 1
 STATUSES = (*(status.value for status in Status), "unfiltered")
 """A trace stores each period's status as an index into this."""
 _MOST_TRACE_BYTES = 2**31
+_log = logging.getLogger(__name__)
+
+
+def distinct(labels: Sequence[str]) -> tuple[str, ...]:
+    """`labels`, with " (2)" and so on after one that would repeat an earlier one."""
+    given: dict[str, None] = {}
+    for label in labels:
+        free, number = label, 1
+        while free in given:
+            number += 1
+            free = f"{label} ({number})"
+        given[free] = None
+    return tuple(given)
 
 
 @dataclass
@@ -39,6 +56,8 @@ class Episode:
     outcome: dict[str, Any] = field(default_factory=dict)
     reached_after: dict[str, int] = field(default_factory=dict)
     """For each outcome that came true, the periods until it did."""
+    silent: dict[str, bool] = field(default_factory=dict)
+    """For each outcome that was checked, whether it has only ever returned None."""
     diverged: str | None = None
     final: dict[str, Array] = field(default_factory=dict)
     _columns: dict[str, Any] = field(default_factory=dict)
@@ -135,6 +154,7 @@ def run_episode(
         if episode.diverged is None:
             episode.final = world.plant.snapshot()
             _check_outcomes(episode, at_end=True)
+        loop.name_doubts()
     return episode
 
 
@@ -142,15 +162,17 @@ class _Loop:
     def __init__(self, episode: Episode) -> None:
         self._episode = episode
         self._world = episode.world
-        self._judge = BarrierSet(self._world.barriers)
+        tables = self._world.settings.barriers
+        users = [name for name, table in tables.items() if is_reference(table.use)]
+        self._judge = Judge(self._world.barriers, users)
+        self._lost_writes: set[str] = set()
+        self._model_at_start = _checksum(self._world)
         self._previous = self._world.plant.initial_input()
 
     def period(self) -> None:
         episode, world, plant = self._episode, self._world, self._world.plant
-        row: dict[str, Any] = {"time": plant.time, **plant.snapshot()}
-        wanted = guarded("the controller", world.controller, world.model, plant.measure())
-        name = f"the controller's input at {plant.time:g} s"
-        row["nominal"] = nominal = checks.vector(name, wanted, world.inputs.size)
+        nominal = self._nominal()
+        row: dict[str, Any] = {"time": plant.time, **plant.snapshot(), "nominal": nominal}
         u = limited = world.inputs.follow(nominal, self._previous)
         if episode.safety is None:
             row.update(status=STATUSES.index("unfiltered"), rollouts=0, seconds=0.0)
@@ -174,8 +196,54 @@ class _Loop:
         if episode.diverged is not None:
             h = np.full_like(h, np.nan)
         if not episode.steps:
-            episode.constraints, episode.owners = self._judge.constraints, tuple(self._judge.owners)
+            barriers = self._judge.barriers
+            episode.constraints = distinct(barriers.constraints)
+            episode.owners = tuple(barriers.owners)
         episode.append({**row, "h": h[0], "min_h": h.min(axis=0)})
+
+    def name_doubts(self) -> None:
+        """Warn of what only the whole run shows."""
+        if _checksum(self._world) != self._model_at_start:
+            _log.warning(
+                "your code changed `model`, but the plant is a copy and kept the stated values. "
+                "Make the change in the model's file, or under [parameters]."
+            )
+        for name in (name for name, silent in self._episode.silent.items() if silent):
+            _log.warning(
+                "outcome %r only ever returned None, which counts as false. "
+                "If its `return` is missing, add it.",
+                name,
+            )
+
+    def _nominal(self) -> Array:
+        world, plant = self._world, self._world.plant
+        data = plant.measure()
+        wanted = guarded("the controller", world.controller, world.model, data)
+        if wanted is None:
+            raise InputError(
+                f"the controller returned None at {plant.time:g} s. Every path through it must "
+                "`return` the input; one that fills data.ctrl can end with `return data.ctrl`."
+            )
+        name = f"the controller's input at {plant.time:g} s"
+        nominal = checks.vector(name, wanted, world.inputs.size)
+        for lost in plant.take_writes(data, nominal):
+            if lost not in self._lost_writes:
+                self._lost_writes.add(lost)
+                _log.warning(
+                    "the controller wrote to data.%s, and the plant does not take that over. "
+                    "Return the input, and use a copy of data for trial states.",
+                    lost,
+                )
+        return nominal
+
+
+def _checksum(world: World) -> int | None:
+    """Of the model that the user's code is given, if edits to it would miss the plant."""
+    if world.spec is None or not world.code.modules or world.model is world.plant.model:
+        return None
+    buffer = np.zeros(mujoco.mj_sizeModel(world.model), np.uint8)
+    mujoco.mj_saveModel(world.model, None, buffer)
+    return zlib.crc32(buffer.data)
 
 
 def _check_outcomes(episode: Episode, *, at_end: bool) -> bool:
@@ -184,7 +252,10 @@ def _check_outcomes(episode: Episode, *, at_end: bool) -> bool:
     for name, table in world.settings.outcomes.items():
         if table.at_end == at_end and not episode.outcome[name]:
             data = world.plant.truth() if data is None else data
-            if guarded(f"outcome {name!r}", _holds, world.outcomes[name], world.plant.model, data):
+            check = world.outcomes[name]
+            holds = guarded(f"outcome {name!r}", _holds, check, world.plant.model, data)
+            episode.silent[name] = holds is None and episode.silent.get(name, True)
+            if holds:
                 episode.outcome[name], episode.reached_after[name] = True, episode.steps
                 if table.time_key:
                     episode.outcome[table.time_key] = round(world.plant.time, 9)
@@ -192,8 +263,9 @@ def _check_outcomes(episode: Episode, *, at_end: bool) -> bool:
     return stop
 
 
-def _holds(check: Callable[[Any, Any], Any], model: Any, data: Any) -> bool:
-    return bool(check(model, data))
+def _holds(check: Callable[[Any, Any], Any], model: Any, data: Any) -> bool | None:
+    answer = check(model, data)
+    return None if answer is None else bool(answer)
 
 
 @contextlib.contextmanager

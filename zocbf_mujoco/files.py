@@ -1,11 +1,13 @@
 """Reading text as people save it, and writing files so that none is ever half there."""
 
 import codecs
+import contextlib
 import json
 import math
 import os
+import tempfile
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +38,15 @@ def read_bytes(path: Path, most: int) -> bytes:
 def read_text(path: Path, most: int = 2**20) -> str:
     """UTF-8, UTF-16 or UTF-32 text with any line ending, as a string with plain newlines."""
     raw = read_bytes(path, most)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is an archive or an office document. Save it as plain text.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
             f"{path}, line {line}: byte 0x{raw[error.start]:02x} is not {encoding.upper()} text. "
             "Save the file as UTF-8."
@@ -51,18 +55,64 @@ def read_text(path: Path, most: int = 2**20) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def write_atomically(path: Path, content: bytes | str | Iterable[bytes]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+@contextlib.contextmanager
+def refused_if_unwritable(path: Path) -> Iterator[None]:
+    """Report a failure to prepare `path` for writing as bad input."""
     try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {path}: {error.strerror or error}. Choose another place."
+        ) from None
+
+
+def require_folder(folder: Path) -> None:
+    """Refuse, before any work is done, a folder that cannot be made or written to."""
+    with refused_if_unwritable(folder):
+        existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not existing.exists():
+            raise InputError(
+                f"{existing} is a link to {existing.readlink()}, which is not there. "
+                "Mend the link, or choose another place."
+            )
+        if not existing.is_dir():
+            raise InputError(f"{existing} is a file, where a folder is needed. Choose another.")
+        # Only trying tells of read-only mounts, full disks and names that are too long.
+        with tempfile.TemporaryDirectory(prefix=".zocbf-", dir=existing) as trial:
+            for part in folder.relative_to(existing).parts:
+                Path(trial, part).mkdir(exist_ok=True)
+            Path(trial, ".trial").write_bytes(b"\0")
+
+
+def require_file(path: Path, *, force: bool) -> None:
+    """Refuse, before any work is done, a file that cannot or may not be written."""
+    require_folder(path.parent)
+    with refused_if_unwritable(path), contextlib.suppress(FileNotFoundError):
+        path.lstat()
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a folder or a device, not a file. Use another name.")
+        if not force:
+            raise InputError(f"{path} exists. Move it, or give --force to overwrite it.")
+
+
+def write_atomically(path: Path, content: bytes | str | Iterable[bytes]) -> None:
+    """Replace `path` whole or not at all. An `OSError` names `path`."""
+    partial = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            content = content.encode() if isinstance(content, str) else content
+            content = content.encode(errors="replace") if isinstance(content, str) else content
             file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(partial)):
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def to_json(value: Any, indent: int | None = 2) -> str:

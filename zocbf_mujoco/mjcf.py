@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -12,14 +13,24 @@ import mujoco
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.quiet import quiet_mujoco
 
+_AS_UTF8 = "Save the model, and the files that it includes, as UTF-8."
+_log = logging.getLogger(__name__)
+
 
 @contextlib.contextmanager
 def _explained(what: object) -> Iterator[None]:
     try:
         with quiet_mujoco:
             yield
+    except UnicodeDecodeError as error:
+        complaint = " ".join(error.object.decode(errors="replace").split())
+        raise InputError(f"{what} is not UTF-8 text ({complaint}). {_AS_UTF8}") from None
     except (ValueError, mujoco.FatalError) as error:
-        raise InputError(f"{what} is not a valid model: {' '.join(str(error).split())}") from None
+        complaint = " ".join(str(error).split())
+        # That is how an included file in UTF-16 fails.
+        if "Include error" in complaint and "Line number=1 " in complaint:
+            complaint += f". If the included file is UTF-16: {_AS_UTF8}"
+        raise InputError(f"{what} is not a valid model: {complaint}") from None
 
 
 def load_spec(path: Path) -> mujoco.MjSpec:
@@ -29,16 +40,25 @@ def load_spec(path: Path) -> mujoco.MjSpec:
         raise InputError(
             f"MuJoCo reads a file by its ending. Rename {path} to {path.suffix.lower()}."
         )
-    with path.open("rb") as file:
-        if path.suffix == ".xml" and b"\0" in file.read(4):
-            raise InputError(f"{path} is UTF-16, which MuJoCo cannot read. Save it as UTF-8.")
+    try:
+        with path.open("rb") as file:
+            head = file.read(4)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    if path.suffix == ".xml" and b"\0" in head:
+        raise InputError(f"{path} is UTF-16, which MuJoCo cannot read. Save it as UTF-8.")
     with _explained(path):
         return mujoco.MjSpec.from_file(str(path))
 
 
 def compile_spec(spec: mujoco.MjSpec, what: object) -> mujoco.MjModel:
     with _explained(what):
-        return spec.compile()
+        model = spec.compile()
+    try:
+        model.names.decode()
+    except UnicodeDecodeError:
+        _log.warning("%s has a name that is not UTF-8, and cannot be read. %s", what, _AS_UTF8)
+    return model
 
 
 def pack(spec: mujoco.MjSpec) -> dict[str, bytes]:

@@ -7,20 +7,35 @@ import zipfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from zocbf_mujoco import files, mjcf
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.parameters import scaled
+from zocbf_mujoco.tables import Positive, Real, Table, validate
 
 FORMAT_VERSION = 1
 FILE_NAME = "recording.zip"
 CANDIDATE_KINDS = ("admissible", "rejected", "chosen", "plan")
 _KIND = "zocbf recording"
 _MOST_BYTES = 2**32
+_MOST_ABOUT_BYTES = 2**24
+_MOST_MEMBERS = 50_000
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+
+
+class _About(Table, extra="ignore"):
+    period: Positive
+    inputs: list[str]
+    limits: list[list[Real]]
+    constraints: Annotated[list[str], Field(min_length=1)]
+    statuses: list[str]
+    follow: Annotated[tuple[Literal["body", "site"], int], Field(strict=False)] | None
+    factors: Annotated[list[dict[str, Positive]], Field(max_length=2)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +75,16 @@ def encode(about: dict[str, Any], arrays: dict[str, Any], model: dict[str, bytes
     return buffer.getvalue()
 
 
+def is_recording(path: Path) -> bool:
+    """Whether `path` is a file that says it is a recording, of any version."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _read_about(path, archive)
+    except (*_UNREADABLE, ValueError):
+        return False
+    return True
+
+
 def load_recording(folder: str | os.PathLike[str]) -> Recording:
     """Read the recording in a folder that `zocbf run` wrote, or the recording file itself."""
     path = Path(folder)
@@ -72,25 +97,68 @@ def load_recording(folder: str | os.PathLike[str]) -> Recording:
             return _decode(path, archive)
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError) as error:
+    except _UNREADABLE as error:
         raise InputError(
             f"{path} is truncated, damaged or no recording ({error}). Copy it again, or rerun."
         ) from None
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, MemoryError) as error:
         raise InputError(f"{path} is damaged: {error}. Copy it again, or rerun.") from None
 
 
-def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
-    if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
-        raise InputError(f"{path} unpacks to more than the limit of 4 GiB.")
-    about = json.loads(archive.read("about.json")) if "about.json" in archive.namelist() else None
+def _read_about(path: Path, archive: zipfile.ZipFile) -> dict[str, Any]:
+    about = None
+    if "about.json" in archive.namelist():
+        if archive.getinfo("about.json").file_size > _MOST_ABOUT_BYTES:
+            raise InputError(f"{path} has an about.json over the limit of 16 MiB. Rerun.")
+        try:
+            about = json.loads(_read(archive, "about.json"))
+        except RecursionError:
+            raise ValueError("its about.json is nested too deeply") from None
     if not isinstance(about, dict) or about.get("kind") != _KIND:
         raise InputError(f"{path} is a zip file, but not a recording made by `zocbf run`.")
+    return about
+
+
+def _read_arrays(archive: zipfile.ZipFile) -> dict[str, Any]:
+    arrays = {}
+    for name in archive.namelist():
+        if name.startswith("arrays/") and name.endswith(".npy"):
+            # From the stream, so that a member that is no array is refused at its first bytes.
+            with archive.open(name) as member:
+                values = np.lib.format.read_array(member, allow_pickle=False)
+            if values.dtype.kind not in "bfiu":
+                raise ValueError(f"{name} holds {values.dtype} values")
+            arrays[Path(name).stem] = values
+    return arrays
+
+
+def _check_playable(model: Any, about: dict[str, Any], arrays: dict[str, Any]) -> None:
+    time = arrays["time"]
+    if time.ndim != 1 or not np.isfinite(time).all():
+        raise ValueError("its times are not a list of numbers")
+    if np.shape(about["limits"]) != (2, len(about["inputs"])):
+        raise ValueError("its limits do not match its inputs")
+    if model is not None:
+        kind, index = about["follow"]
+        if not 0 <= index < getattr(model, f"n{kind}"):
+            raise ValueError(f"it follows {kind} {index}, which its model lacks")
+        for name, width in (("mocap_pos", 3), ("mocap_quat", 4)):
+            if arrays[name].shape[1:] != (model.nmocap, width):
+                raise ValueError(f"{name} does not match its model")
+
+
+def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
+    if len(archive.infolist()) > _MOST_MEMBERS:
+        raise InputError(f"{path} holds more than the limit of {_MOST_MEMBERS:,} files.")
+    if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+        raise InputError(f"{path} unpacks to more than the limit of 4 GiB.")
+    about = _read_about(path, archive)
     files.require_version(path, about.get("format_version"), FORMAT_VERSION)
-    arrays = {
-        name.removesuffix(".npy"): np.load(io.BytesIO(content), allow_pickle=False)
-        for name, content in _members(archive, "arrays/").items()
-    }
+    try:
+        validate(_About, about)
+    except InputError as error:
+        raise ValueError(f"in about.json, {str(error).rstrip('.')}") from None
+    arrays = _read_arrays(archive)
     n, m, k = len(arrays["time"]), len(about["inputs"]), len(about["constraints"])
     model, widths = None, {name: arrays[name].shape[1] for name in ("qpos", "qvel", "ctrl")}
     if about["follow"] is not None:
@@ -106,6 +174,7 @@ def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
     for name in ("status", "intervened", "mocap_pos", "mocap_quat"):
         if len(arrays[name]) != n:
             raise ValueError(f"{name} has {len(arrays[name])} rows, not {n}")
+    _check_playable(model, about, arrays)
     return Recording(
         model=model,
         time=arrays["time"],
@@ -119,4 +188,10 @@ def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
 
 def _members(archive: zipfile.ZipFile, folder: str) -> dict[str, bytes]:
     names = (name for name in archive.namelist() if name.startswith(folder))
-    return {name.removeprefix(folder): archive.read(name) for name in names}
+    return {name.removeprefix(folder): _read(archive, name) for name in names}
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> bytes:
+    # Without a count, zipfile inflates everything before it compares with the stated size.
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import re
 from collections.abc import Collection
 from importlib import metadata
 from pathlib import Path
@@ -11,21 +12,25 @@ from typing import Any
 import numpy as np
 
 from zocbf_mujoco import files, mjcf, recording
-from zocbf_mujoco.episode import STATUSES, Episode
+from zocbf_mujoco.episode import STATUSES, Episode, distinct
 from zocbf_mujoco.errors import InputError
 
 RUNS = Path("runs")
 TWIN = "unfiltered"
 PLOT = "plot.png"
+SUMMARY = "summary.json"
+LOCK = ".lock"
+RUN_FILES = (SUMMARY, PLOT, "trace.csv", recording.FILE_NAME)
 _RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened"
 
 
 def fresh_folder(name: str) -> Path:
     """`runs/NAME`, or `runs/NAME-2` and so on where that is taken."""
+    RUNS.mkdir(exist_ok=True)
     folder, number = RUNS / name, 1
     while True:
         try:
-            folder.mkdir(parents=True)
+            folder.mkdir()
         except FileExistsError:
             number += 1
             folder = RUNS / f"{name}-{number}"
@@ -34,11 +39,9 @@ def fresh_folder(name: str) -> Path:
 
 
 def require_writable(folder: Path, *, force: bool) -> None:
-    """Refuse, before any work is done, a folder whose contents could be overwritten."""
-    existing = next(path for path in (folder, *folder.parents) if path.exists())
-    if not existing.is_dir():
-        raise InputError(f"{existing} is a file. Give --out a folder.")
-    if existing == folder and any(folder.iterdir()) and not force:
+    """Refuse, before any work is done, a folder that is unusable or, without `force`, in use."""
+    files.require_folder(folder)
+    if not force and folder.is_dir() and any(path.name != LOCK for path in folder.iterdir()):
         raise InputError(f"{folder} is not empty. Give another --out, or --force to overwrite.")
 
 
@@ -83,13 +86,13 @@ def write_run(folder: Path, episode: Episode, extras: dict[str, Any] | None = No
     _remove_run(folder)
     files.write_atomically(folder / "trace.csv", trace)
     files.write_atomically(folder / recording.FILE_NAME, recorded)
-    files.write_atomically(folder / "summary.json", files.to_json(episode.summary()))
+    files.write_atomically(folder / SUMMARY, files.to_json(episode.summary()))
 
 
 def _remove_run(folder: Path) -> None:
     """An earlier run's plot or twin would pass for the new one's."""
     for place in (folder, folder / TWIN):
-        for name in ("summary.json", PLOT, "trace.csv", recording.FILE_NAME):
+        for name in RUN_FILES:
             if (place / name).is_file():
                 (place / name).unlink()
     with contextlib.suppress(OSError):
@@ -105,7 +108,12 @@ def _trace_csv(episode: Episode) -> str:
     writer = csv.writer(text, lineterminator="\n")
     # The prefix also keeps a user's name from being read as a spreadsheet formula.
     header = [f"{name}_{label}" for name, each in labels.items() for label in each]
-    writer.writerow(["time", "status", *header, "rollouts", "latency_ms"])
+    header = list(distinct([re.sub(r"[\x00-\x1f\x85\u2028\u2029]", " ", name) for name in header]))
+    # In many locales a spreadsheet splits at a semicolon that is not quoted.
+    quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
+    csv.writer(text, lineterminator="\n", quoting=quoting).writerow(  # type: ignore[arg-type, unused-ignore]
+        ["time", "status", *header, "rollouts", "latency_ms"]
+    )
     numbers = np.hstack([trace[name] for name in labels])
     for i, row in enumerate(numbers):
         cost = int(trace["rollouts"][i]), round(1e3 * trace["seconds"][i], 4)

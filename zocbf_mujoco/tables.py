@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import reprlib
 import typing
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, TypeVar
@@ -44,7 +45,7 @@ def validate(table: type[T], document: dict[str, Any]) -> T:
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "value_error":
         raise InputError(f"{key}: {message}" if key else message)
-    raise InputError(f"{key} = {problem['input']!r}: {message.lower()}.")
+    raise InputError(f"{key} = {reprlib.repr(problem['input'])}: {message.lower()}.")
 
 
 def checked_arguments(

@@ -34,10 +34,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("ZOCBF_TRACEBACK"):
             raise
-        if isinstance(error, ZocbfError | OSError):
-            print(f"zocbf: error: {error}", file=sys.stderr)
-        else:
-            print(f"zocbf: unexpected {error!r}. Set ZOCBF_TRACEBACK=1 for more.", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else OTHER
+        print(f"zocbf: {_explanation(error)}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError | UnicodeDecodeError) else OTHER
     finally:
         log.removeHandler(handler)
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"error: {error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "error: out of memory. Use a smaller model or run."
+    if isinstance(error, UnicodeDecodeError):
+        # MuJoCo decodes a name only when it is read, which may be anywhere.
+        text = error.object[max(0, error.start - 30) : error.end + 30].decode(errors="replace")
+        return f"error: {text!r} is not UTF-8 text. Save the file that holds it as UTF-8."
+    if isinstance(error, ZocbfError | OSError):
+        return f"error: {error}"
+    return f"unexpected {error!r}. Set ZOCBF_TRACEBACK=1 for more."

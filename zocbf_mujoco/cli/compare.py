@@ -3,23 +3,29 @@
 import argparse
 import csv
 import io
+from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco import files, results
-from zocbf_mujoco.cli import console
+from zocbf_mujoco import files
+from zocbf_mujoco.cli import console, output
 from zocbf_mujoco.cli.arguments import METHOD_NAMES, overrides
 from zocbf_mujoco.cli.run import run_with_progress
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.plots import comparison, style
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.scenario.source import Scenario, load_scenario
 
 _HEADER = ("method", "safe", "min_h", "deviation", "infeasible", "median_ms", "p99_ms")
 
 
 def execute(options: argparse.Namespace) -> bool:
     scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
-    if options.out is not None:
-        results.require_writable(options.out, force=options.force)
+    name = f"compare-{scenario.name}"
+    with output.claimed(options.out, name, output.COMPARISON_FILES, force=options.force) as folder:
+        _compare_into(folder, scenario)
+    return True
+
+
+def _compare_into(folder: Path, scenario: Scenario) -> None:
     summaries = {"unfiltered": run_with_progress(scenario, filtered=False).summary()}
     refusals = []
     for method in METHOD_NAMES:
@@ -31,7 +37,7 @@ def execute(options: argparse.Namespace) -> bool:
     if len(summaries) == 1:
         raise InputError(refusals[0])
     rows = [_row(name, summary) for name, summary in summaries.items()]
-    folder, text = options.out or results.fresh_folder(f"compare-{scenario.name}"), io.StringIO()
+    text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([_HEADER, *rows])
     files.write_atomically(folder / "methods.csv", text.getvalue())
     figure = comparison.methods_figure(scenario.name, summaries)
@@ -40,7 +46,6 @@ def execute(options: argparse.Namespace) -> bool:
         _HEADER, [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in r] for r in rows]
     )
     print(*refusals, f"Results are in {folder}", sep="\n")
-    return True
 
 
 def _row(name: str, summary: dict[str, Any]) -> list[Any]:

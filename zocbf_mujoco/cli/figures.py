@@ -1,8 +1,10 @@
 """`zocbf figures`."""
 
 import argparse
+from pathlib import Path
 
-from zocbf_mujoco import files, results
+from zocbf_mujoco import files
+from zocbf_mujoco.cli import output
 from zocbf_mujoco.cli.run import run_with_progress
 from zocbf_mujoco.episode import Episode
 from zocbf_mujoco.plots import paper, style
@@ -10,9 +12,12 @@ from zocbf_mujoco.scenario.source import load_scenario
 
 
 def execute(options: argparse.Namespace) -> bool:
-    if options.out is not None:
-        results.require_writable(options.out, force=options.force)
+    with output.claimed(options.out, "figures", output.FIGURE_FILES, force=options.force) as folder:
+        _draw_into(folder)
+    return True
 
+
+def _draw_into(folder: Path) -> None:
     def run(name: str, method: str, filtered: bool = True) -> Episode:
         as_published = {"filter.method": method, "filter.intersample": False}
         return run_with_progress(load_scenario(name, as_published), filtered=filtered)
@@ -23,8 +28,6 @@ def execute(options: argparse.Namespace) -> bool:
     }
     rollover = [run("paper-rollover", "rk4", filtered) for filtered in (True, False)]
     figures = paper.double_integrator(rails), paper.paths(rollover), paper.signals(rollover)
-    folder = options.out or results.fresh_folder("figures")
-    for number, figure in enumerate(figures, 1):
-        files.write_atomically(folder / f"figure-{number}.png", style.png(figure))
-        print(folder / f"figure-{number}.png")
-    return True
+    for name, figure in zip(output.FIGURE_FILES, figures, strict=True):
+        files.write_atomically(folder / name, style.png(figure))
+        print(folder / name)

@@ -6,15 +6,13 @@ import shlex
 from pathlib import Path
 
 from zocbf_mujoco import files, mjcf
-from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.scenario.starter import starter_scenario
 
 
 def execute(options: argparse.Namespace) -> bool:
     model = mjcf.compile_spec(mjcf.load_spec(options.model), options.model)
     target = Path(f"{options.model.stem}.toml")
-    if target.exists() and not options.force:
-        raise InputError(f"{target} exists. Move it, or give --force to overwrite it.")
+    files.require_file(target, force=options.force)
     path = options.model if options.model.is_absolute() else Path(os.path.relpath(options.model))
     files.write_atomically(target, starter_scenario(model, path.as_posix()))
     print(f"Wrote {target}. Read it, then try: zocbf run {shlex.quote(str(target))}")

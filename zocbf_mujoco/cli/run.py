@@ -7,22 +7,29 @@ from typing import Any
 
 from zocbf_mujoco import files, results
 from zocbf_mujoco.candidates import CandidateRecorder
-from zocbf_mujoco.cli import console
+from zocbf_mujoco.cli import console, output
 from zocbf_mujoco.cli.arguments import overrides
-from zocbf_mujoco.episode import Episode, Observer, run_episode
+from zocbf_mujoco.episode import STATUSES, Episode, Observer, distinct, run_episode
 from zocbf_mujoco.scenario.source import Scenario, load_scenario
+
+_OWN_ROWS = (
+    *("verdict", "min h", "periods", "diverged", "interventions", "decision"),
+    *(f"status {status}" for status in STATUSES),
+)
 
 
 def execute(options: argparse.Namespace) -> bool:
     scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
-    if options.out is not None:
-        results.require_writable(options.out, force=options.force)
+    with output.claimed(options.out, scenario.name, output.RUN_FILES, force=options.force) as out:
+        return _run_into(out, scenario, options)
+
+
+def _run_into(folder: Path, scenario: Scenario, options: argparse.Namespace) -> bool:
     candidates = CandidateRecorder() if options.candidates else None
     if options.live or options.keyboard:
         episode = _run_live(scenario, options, candidates)
     else:
         episode = run_with_progress(scenario, filtered=not options.no_filter, observer=candidates)
-    folder = options.out or results.fresh_folder(scenario.name)
     results.write_run(folder, episode, candidates.arrays() if candidates else None)
     unfiltered = None
     if not options.no_filter and not options.keyboard:
@@ -88,7 +95,9 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
     }
     if summary["diverged"]:
         column["diverged"] = summary["diverged"]
-    for name, value in summary["outcome"].items():
+    names = (" ".join(name.split()) for name in summary["outcome"])
+    labels = distinct([f"outcome {name}" if name in _OWN_ROWS else name for name in names])
+    for name, value in zip(labels, summary["outcome"].values(), strict=True):
         words = {True: "yes", False: "no"}
         column[name] = (
             words[value] if isinstance(value, bool) else "-" if value is None else f"{value:g} s"

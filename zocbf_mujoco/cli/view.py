@@ -3,16 +3,17 @@
 import argparse
 import contextlib
 import re
+from pathlib import Path
 
 import numpy as np
 
-from zocbf_mujoco import checks
+from zocbf_mujoco import checks, files
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.cli import console
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.track import Track
-from zocbf_mujoco.recording import load_recording
+from zocbf_mujoco.recording import is_recording, load_recording
 
 _MOST_HTML_FRAMES = 1200
 _MOST_VIDEO_FRAMES = 100_000
@@ -21,9 +22,7 @@ _MOST_VIDEO_FRAMES = 100_000
 def execute(options: argparse.Namespace) -> bool:
     if len(options.folders) > 2:
         raise InputError("give one folder, or two to see the second as a ghost.")
-    for path in (options.html, options.video):
-        if path is not None and path.exists() and not options.force:
-            raise InputError(f"{path} exists. Give another name, or --force to overwrite it.")
+    _require_outputs(options)
     first, *second = (Track.of(load_recording(folder)) for folder in options.folders)
     story = Story(first, second[0] if second else None)
     speed = checks.number("--speed", options.speed, positive=True)
@@ -37,7 +36,7 @@ def execute(options: argparse.Namespace) -> bool:
     if options.video is not None:
         from zocbf_mujoco.playback.video import write_video
 
-        fps = checks.count("--fps", options.fps, 1, 240)
+        fps = options.fps
         times, size = _times(story, options, speed / fps), _size(options.size)
         with console.progress("frames") as update:
             write_video(
@@ -62,6 +61,21 @@ def execute(options: argparse.Namespace) -> bool:
         with contextlib.suppress(KeyboardInterrupt):
             play(story, paused=options.paused)
     return True
+
+
+def _require_outputs(options: argparse.Namespace) -> None:
+    paths: list[Path] = [path for path in (options.html, options.video) if path is not None]
+    for path in paths:
+        files.require_file(path, force=options.force)
+        if is_recording(path):
+            raise InputError(f"{path} is a recording, and would be lost. Use another name.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError(f"--html and --video both name {paths[0]}. Give each its own file.")
+    if options.video is not None:
+        if options.video.suffix.lower() not in (".mp4", ".gif"):
+            raise InputError(f"{options.video} must end in .mp4 or .gif.")
+        checks.count("--fps", options.fps, 1, 240)
+        _size(options.size)
 
 
 def _announce(address: str) -> None:

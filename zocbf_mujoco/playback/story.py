@@ -105,7 +105,9 @@ class Story:
         ]
         kinds = self._add_candidates(parts, index)
         segments, colours = (np.concatenate(each) for each in zip(*parts, strict=True))
-        tightest = track.relative_h(self._scales[0], index).argmin()
+        # A constraint that does not apply ties with one at its greatest value, and must lose.
+        idle = np.isposinf(track.rows["min_h"][index])
+        tightest = (track.relative_h(self._scales[0], index) + idle).argmin()
         low, high = np.array(track.about["limits"])
         shares = [
             ((track.rows[name][index] - low) / np.maximum(high - low, 1e-12)).clip(0, 1).tolist()

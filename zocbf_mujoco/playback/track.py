@@ -49,8 +49,8 @@ class Track:
         return str(self.about["statuses"][self.rows["status"][index]])
 
     def scale(self) -> Array:
-        """The greatest value of each constraint, so that those in different units compare."""
-        greatest = np.nan_to_num(self.rows["min_h"]).max(axis=0)
+        """Each constraint's greatest finite value, so that those in different units compare."""
+        greatest = np.nan_to_num(self.rows["min_h"], posinf=0.0).max(axis=0)
         return np.where(greatest > 0, greatest, 1.0)
 
     def relative_h(self, scale: Array, rows: Any) -> Array:

@@ -12,7 +12,6 @@ from PIL import Image
 
 from zocbf_mujoco import extras, files
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback import overlay
 from zocbf_mujoco.playback.headless import gl_context
 from zocbf_mujoco.playback.panel import WIDTH, draw_panel
@@ -42,9 +41,8 @@ def write_video(
     shadows: bool,
     progress: Callable[[int, int], None],
 ) -> None:
+    """`path` ends in .mp4 or .gif, which chooses the format."""
     kind = path.suffix.lower()
-    if kind not in _ENCODERS:
-        raise InputError(f"{path} must end in .mp4 or .gif.")
     ffmpeg = extras.require("imageio_ffmpeg", "video", "--video")
     with tempfile.TemporaryDirectory() as folder, _camera(story, size, shadows) as shoot:
         partial = Path(folder) / f"video{kind}"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from zocbf_mujoco import colours
@@ -22,8 +23,10 @@ def methods_figure(name: str, summaries: dict[str, dict[str, Any]]) -> Figure:
     for axes, (label, values) in zip(
         figure.subplots(1, 3, sharey=True), measures.items(), strict=True
     ):
-        axes.bar_label(axes.barh(names, values, color=shades), fmt="%.3g", padding=3, fontsize=9)
-        axes.use_sticky_edges = min(values) >= 0
+        lengths = np.nan_to_num(style.drawable(values))
+        bars = axes.barh(names, lengths, color=shades)
+        axes.bar_label(bars, [f"{value:.3g}" for value in values], padding=3, fontsize=9)
+        axes.use_sticky_edges = bool(lengths.min() >= 0)
         axes.margins(x=0.35)
         axes.locator_params(axis="x", nbins=4)
         axes.set_xlabel(label)

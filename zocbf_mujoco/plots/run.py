@@ -114,13 +114,17 @@ def _tightest_barriers(runs: list[Episode]) -> list[str]:
     return [name for name in names if name in tightest[:_MOST_BARRIER_PANELS]]
 
 
+def _finite(values: Any) -> Any:
+    return np.nan_to_num(style.drawable(values))
+
+
 def _barrier(axes: Axes, runs: list[Episode], name: str) -> None:
     for run in runs[::-1]:
-        axes.plot(run.trace["time"], _least(run, name), **style.look(run))
+        axes.plot(run.trace["time"], style.drawable(_least(run, name)), **style.look(run))
     axes.axhline(0, color=colours.UNSAFE, linewidth=0.8)
-    values = np.nan_to_num(np.concatenate([_least(run, name) for run in runs]))
+    values = _finite(np.concatenate([_least(run, name) for run in runs]))
     # An unfiltered run can fall so far that the filtered one would be a flat line.
-    own = np.nan_to_num(_least(runs[0], name))
+    own = _finite(_least(runs[0], name))
     high = max(values.max(), 0.0) + 1e-9
     low = max(min(values.min(), 0.0), min(own.min(), -high))
     low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)

@@ -3,6 +3,7 @@
 import io
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -25,6 +26,11 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").lstrip("_")
 
 
+def drawable(values: Any) -> Any:
+    """`values`, with NaN, which leaves a gap, for those too large for an axis."""
+    return np.where(np.abs(values) < 1e300, values, np.nan)
+
+
 def tidy(axes: Axes, label: str) -> None:
     axes.set_ylabel(literal(label))
     axes.grid(alpha=0.25)
@@ -41,5 +47,5 @@ def legend(axes: Axes, **options: Any) -> None:
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi)
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": "zocbf_mujoco"})
     return buffer.getvalue()

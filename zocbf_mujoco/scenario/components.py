@@ -87,14 +87,17 @@ def _built_in(kind: str, table: schema.Use, offered: dict[str, Any]) -> Any:
 
 
 def _users(function: Any, arguments: dict[str, Any]) -> Any:
+    if not arguments and not inspect.isclass(function):
+        return function
     parameters = inspect.signature(function).parameters
     if all(each.kind is not each.VAR_KEYWORD for each in parameters.values()):
         accepted = list(parameters)[0 if inspect.isclass(function) else 2 :]
         for key in arguments.keys() - accepted:
-            raise InputError(unknown_name(f"key for {function.__name__}", key, accepted))
+            name = getattr(function, "__name__", "the function")
+            raise InputError(unknown_name(f"key for {name}", key, accepted))
     if inspect.isclass(function):
         return guarded(function.__name__, function, **arguments)
-    return functools.partial(function, **arguments) if arguments else function
+    return functools.partial(function, **arguments)
 
 
 def guarded(what: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:

@@ -58,6 +58,11 @@ class EquationsPlant:
         self._measurement = self._state + self._noise * self._random.normal(size=len(self._state))
         return SimpleNamespace(time=self.time, state=self._measurement.copy())
 
+    def take_writes(self, data: Any, nominal: Array) -> list[str]:
+        """The fields of the measured `data` that a controller set. None of them has an effect."""
+        given: dict[str, Any] = {"time": self.time, "state": self._measurement}
+        return [k for k, value in vars(data).items() if not np.array_equal(value, given.get(k, ()))]
+
     def last_measurement(self) -> Array:
         return self._measurement
 

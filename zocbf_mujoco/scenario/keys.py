@@ -6,6 +6,7 @@ import tomllib
 from typing import Any
 
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.scenario.parsing import MOST_DEPTH, parse_toml
 
 
 def normal(key: str) -> str:
@@ -16,6 +17,8 @@ def normal(key: str) -> str:
 def assign(document: dict[str, Any], key: str, value: Any) -> None:
     """Set `key` in `document`, making the tables on the way to it."""
     *parents, last = normal(key).split(".")
+    if len(parents) >= MOST_DEPTH:
+        raise InputError(f"the key {key[:40]}... is nested over {MOST_DEPTH} levels deep.")
     if parents[:1] == ["randomize"]:
         parents, last = parents[:1], ".".join([*parents[1:], last])
     node: Any = document
@@ -38,7 +41,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set needs KEY=VALUE, such as filter.gamma=0.2, got {text!r}.")
     try:
-        return normal(key), tomllib.loads(f"value = {value}")["value"]
+        return normal(key), parse_toml(f"value = {value}", f"--set {key}")["value"]
     except tomllib.TOMLDecodeError:
         return normal(key), value
 

@@ -17,6 +17,9 @@ from zocbf_mujoco.quiet import quiet_mujoco
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.states import States
 
+_SETTABLE = ("qfrc_applied", "xfrc_applied", "mocap_pos", "mocap_quat", "eq_active", "userdata")
+_READ_ONLY = ("time", "qpos", "qvel", "act")
+
 
 class Diverged(Exception):
     """The plant's simulation broke down."""
@@ -47,7 +50,8 @@ class MujocoPlant:
         self._motions = [
             (_mocap_body(model, name), m) for name, m in settings.plant.motions.items()
         ]
-        self._measurement = np.empty(0)
+        self._measurement = self._shown = np.empty(0)
+        self._own_wrenches = np.zeros_like(self.data.xfrc_applied)
 
     @property
     def time(self) -> float:
@@ -68,7 +72,7 @@ class MujocoPlant:
         self._disturb()
         mujoco.mj_setState(self._known, sensed, state_of(self.model, self.data), INTEGRATION)
         if self._pushes:
-            sensed.xfrc_applied[:] = 0
+            sensed.xfrc_applied[:] = self._own_wrenches
         if self._noisy:
             position, velocity = (
                 size * self._random.normal(size=len(size)) for size in self._noise
@@ -78,10 +82,40 @@ class MujocoPlant:
         self._measurement = state_of(self._known, sensed)
         with quiet_mujoco:
             mujoco.mj_forward(self._known, sensed)
+        self._shown = state_of(self._known, sensed)
         return sensed
 
+    def take_writes(self, data: mujoco.MjData, nominal: Array) -> list[str]:
+        """Apply what a controller set in the measured `data`. Returns the fields that cannot be.
+
+        As in a plain MuJoCo loop, a force or a mocap pose stays until it is set again.
+        """
+        state, columns = state_of(self._known, data), self._fields.columns
+        changed = state != self._shown
+        if not changed.any():
+            return []
+        lost = [name for name in _READ_ONLY if changed[columns[name]].any()]
+        if changed[columns["ctrl"]].any() and not np.array_equal(data.ctrl, nominal):
+            lost.append("ctrl")
+        for body, _ in self._motions:
+            first = columns["mocap_pos"].start + 3 * self.model.body_mocapid[body]
+            scripted = slice(first, first + 3)
+            if changed[scripted].any():
+                lost.append(f"mocap_pos of {self.model.body(body).name!r}, which has a motion")
+                state[scripted] = self._shown[scripted]
+        for name in _SETTABLE:
+            if changed[columns[name]].any():
+                values = state[columns[name]]
+                checks.vector(f"the controller's data.{name}", values, len(values))
+                self._measurement[columns[name]] = values
+                field = getattr(self.data, name)
+                field[:] = values.reshape(field.shape)
+                if name == "xfrc_applied":
+                    self._own_wrenches[:] = field
+        return lost
+
     def last_measurement(self) -> mujoco.MjData:
-        """The same state again, whatever the controller did to it."""
+        """The same state again, with only those of the controller's writes that were taken."""
         mujoco.mj_setState(self._known, self._sensed, self._measurement, INTEGRATION)
         return self._sensed
 
@@ -151,7 +185,7 @@ class MujocoPlant:
     def _disturb(self) -> None:
         now = self.data.time
         if self._pushes:
-            self.data.xfrc_applied[:] = 0
+            self.data.xfrc_applied[:] = self._own_wrenches
         for body, push in self._pushes:
             if push.time <= now + 1e-9 < push.time + push.duration:
                 self.data.xfrc_applied[body, :3] += push.force

@@ -164,3 +164,16 @@ class Settings(Table):
         if (self.model is None) == (self.system is None):
             raise ValueError('give either model = "file.xml" or a [system] table.')
         return self
+
+    @model_validator(mode="after")
+    def _distinct_outcomes(self) -> "Settings":
+        taken = set(self.outcomes)
+        for name, table in self.outcomes.items():
+            if table.time_key and table.time_key != name:
+                if table.time_key in taken:
+                    raise ValueError(
+                        f"outcomes.{name}.time_key = {table.time_key!r} would replace another "
+                        "outcome of that name. Rename one."
+                    )
+                taken.add(table.time_key)
+        return self

@@ -1,6 +1,7 @@
 """A scenario as it was read: its settings, its ranges, and where its files are."""
 
 import copy
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from zocbf_mujoco import checks, files
 from zocbf_mujoco.errors import InputError, unknown_name
-from zocbf_mujoco.scenario import keys, ranges, schema
+from zocbf_mujoco.scenario import keys, parsing, ranges, schema
 from zocbf_mujoco.tables import validate
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -78,7 +79,10 @@ class Scenario:
         """The file that the scenario calls `name`."""
         if name in self.relocated:
             return self.relocated[name]
-        return self.folder / Path(name.replace("\\", "/")).expanduser()
+        if "\0" in name:
+            raise InputError(f"{name!r} is no file name. Remove the NUL character.")
+        # Path.expanduser raises for a name such as "~draft.xml", which is no user's home.
+        return self.folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111
 
 
 def bundled_names() -> list[str]:
@@ -91,16 +95,18 @@ def load_scenario(source: str | Path, overrides: Mapping[str, Any] | None = None
     if isinstance(source, str) and source in bundled_names():
         path = BUNDLED / f"{source}.toml"
     elif not path.is_file():
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give a TOML file, or a name from `zocbf list`.")
         if path.suffix or len(path.parts) > 1:
             raise InputError(f"there is no scenario file {path}.")
         raise InputError(unknown_name("scenario", str(source), bundled_names()))
     if path.suffix.lower() == ".xml":
         raise InputError(f"{path} is a model. Write a scenario for it with: zocbf init {path}")
+    text = files.read_text(path)
     try:
-        document = tomllib.loads(files.read_text(path))
+        document = parsing.parse_toml(text, path)
     except tomllib.TOMLDecodeError as error:
-        hint = " Write Windows paths with / or in single quotes." if "scape" in str(error) else ""
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {parsing.explain(text, error)}") from None
     files.require_version(path, document.get("format_version", 1), schema.FORMAT_VERSION)
     if isinstance(document.get("randomize"), dict):
         document["randomize"] = dict(ranges.flattened(document["randomize"]))
