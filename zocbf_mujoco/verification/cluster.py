@@ -35,7 +35,7 @@ class Cluster:
         self._dask = extras.require("distributed", "cluster", "--scheduler")
         self._job, self._address, self._versions = job, address, results.versions()
         self._threads, self._counted, self._staffed = 0, -_CENSUS_SECONDS, time.monotonic()
-        self._fetching: set[futures.Future[dict[str, Any]]] = set()
+        self._fetching: set[futures.Future[None]] = set()
         with contextlib.ExitStack() as stack:
             for log in map(logging.getLogger, _LOGGERS):
                 stack.callback(log.setLevel, log.level)
@@ -65,12 +65,19 @@ class Cluster:
     def submit(self, request: str) -> futures.Future[dict[str, Any]]:
         """Start a request, given as JSON, on a worker."""
         remote = self._submit(_checked_run(self._versions, self._job), self._bundle, request)
-        local = asyncio.run_coroutine_threadsafe(
-            self._fetch(remote), self._client.loop.asyncio_loop
-        )
-        self._fetching.add(local)
-        local.add_done_callback(self._fetching.discard)
-        return local
+        answer: futures.Future[dict[str, Any]] = futures.Future()
+
+        async def deliver() -> None:
+            # asyncio would print the traceback of an error that came after the first.
+            try:
+                answer.set_result(await self._fetch(remote))
+            except Exception as error:
+                answer.set_exception(error)
+
+        fetching = asyncio.run_coroutine_threadsafe(deliver(), self._client.loop.asyncio_loop)
+        self._fetching.add(fetching)
+        fetching.add_done_callback(self._fetching.discard)
+        return answer
 
     def close(self) -> None:
         """End the job's processes on the workers, and disconnect."""

@@ -1,5 +1,6 @@
 """The finished episodes of a batch, as a file with a JSON line for each."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -93,9 +94,13 @@ class Log:
 
     def _scan(self) -> None:
         offset = 0
-        with self._path.open("rb") as file:
+        with self._path.open("r+b") as file:
             for number, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), 1):
                 if not line.endswith(b"\n") and len(line) < _MOST_LINE_BYTES:
+                    # A whole record may lack only its line break.
+                    with contextlib.suppress(ValueError):
+                        self._offsets[self._index(line)] = offset
+                        offset += len(line) + file.write(b"\n")
                     break
                 try:
                     if len(line) == _MOST_LINE_BYTES:
