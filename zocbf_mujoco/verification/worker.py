@@ -12,7 +12,7 @@ import sys
 import threading
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NoReturn
 
 from zocbf_mujoco import files
 from zocbf_mujoco.errors import ZocbfError
@@ -30,8 +30,14 @@ def failure(failed: dict[str, Any], cause: str) -> dict[str, Any]:
 
 def _listen(source: BinaryIO, lines: "queue.SimpleQueue[bytes]", folder: Path) -> None:
     for line in source:
-        lines.put(line)
-    # The parent is gone, perhaps by SIGKILL. Leave even in mid-episode.
+        # A line without its end is the last of a parent that died while writing.
+        if line.endswith(b"\n"):
+            lines.put(line)
+    _leave(folder)
+
+
+def _leave(folder: Path) -> NoReturn:
+    """The parent is gone, perhaps by SIGKILL. Leave even in mid-episode."""
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
@@ -52,8 +58,11 @@ def main(folder: Path) -> None:
     task = pkgutil.resolve_name(opening["task"])
     reply: dict[str, Any] = {"ready": True}
     while True:
-        sink.write(files.to_json(reply, indent=None).encode())
-        sink.flush()
+        try:
+            sink.write(files.to_json(reply, indent=None).encode())
+            sink.flush()
+        except OSError:
+            _leave(folder)
         request = json.loads(lines.get())
         # For a hang that holds the interpreter after the parent has died.
         faulthandler.dump_traceback_later(opening["timeout"] + _GRACE_SECONDS, exit=True)
