@@ -123,6 +123,7 @@ def test_files_saved_on_windows_read_the_same(mine, encoding):
         (["--set", "controller.use=mine.py:pusher"], "Did you mean 'push'"),
         (["--set", "controller.use=constnt"], "Did you mean 'constant'"),
         (["--set", "duration=1e9"], "the limit is"),
+        (["--set", "duration=1e308"], "too many times"),
         (["--set", "duration=long"], "duration = 'long'"),
         (["--set", "model=mine.py"], "not a valid model"),
         (["--set", "model=none.xml"], "no model file"),

@@ -124,6 +124,7 @@ NUMBERED = [f"{i},{row}" for i, row in enumerate(ROWS)]
         (["0,0,1,2,3", *NUMBERED], {}, "skipped as labels"),
         (["y,a,b,c,d", *NUMBERED], {"header": True, "row_labels": True}, ""),
         ([f",{row}" for row in ROWS], {}, "empty columns"),
+        ([f"{row}," for row in ROWS], {}, "ends with an empty column"),
         ([*ROWS, ",,,"], {}, "line 7 is a row with no heights"),
         ([row.replace(",", " ").replace(".", ",") for row in ROWS], {}, ""),
         ([row.replace(",", "|") for row in ROWS], {}, ""),

@@ -38,7 +38,7 @@ def load_spec(path: Path) -> mujoco.MjSpec:
         raise InputError(f"there is no model file {path}.")
     if path.suffix != path.suffix.lower():
         raise InputError(
-            f"MuJoCo reads a file by its ending. Rename {path} to {path.suffix.lower()}."
+            f"MuJoCo needs a lower-case ending. Rename {path} to {path.stem}{path.suffix.lower()}."
         )
     try:
         with path.open("rb") as file:

@@ -41,6 +41,8 @@ def read_table(path: Path, text: str, header: bool | None, row_labels: bool | No
     if values.size and all(line.startswith(delimiter) for _, line in lines) and not row_labels:
         values = values[:, np.isfinite(values).any(axis=0).argmax() :]
         _log.warning("%s begins with empty columns, which were left out.", path)
+    if all(line.endswith(delimiter) for _, line in lines):
+        _log.warning("%s ends with an empty column, which was left out.", path)
     if values.ndim != 2 or min(values.shape) < 2 or not np.isfinite(values).all():
         return values
     _warn_of_points(path, values)
@@ -69,8 +71,10 @@ def _lines(path: Path, text: str) -> tuple[list[_Line], str]:
         if points > 1.25 * MOST_POINTS:
             require_size(max(points, len(filled) * _count(line, delimiter)), SHRINK)
     emptied = [n for n, line in lines if delimiter in line and not line.strip(_PADDING)]
+    # Below a title, an empty row is not the fault to name.
+    first = next((n for n, line in filled if _count(line, delimiter) > 1), 0)
     for number in emptied:
-        if filled[0][0] < number < filled[-1][0]:
+        if first < number < filled[-1][0]:
             raise InputError(
                 f"{path}, line {number} is a row with no heights. Fill it in, or delete the line."
             )

@@ -1,5 +1,6 @@
 """Every key of a scenario file, with its type and default. docs/scenarios.md explains them."""
 
+import math
 from typing import Annotated, Any
 
 from pydantic import Field, model_validator
@@ -163,6 +164,12 @@ class Settings(Table):
     def _one_plant(self) -> "Settings":
         if (self.model is None) == (self.system is None):
             raise ValueError('give either model = "file.xml" or a [system] table.')
+        return self
+
+    @model_validator(mode="after")
+    def _countable_periods(self) -> "Settings":
+        if math.isinf(self.duration / self.filter.period):
+            raise ValueError("duration is too many times filter.period to count. Shorten it.")
         return self
 
     @model_validator(mode="after")
