@@ -7,10 +7,10 @@ from support import ROOT
 
 LAYERS = [
     "errors checks reductions colours extras files quiet fields states barrier_set condition "
-    "edits inputs decision systems ensemble parameters mjcf tables barriers recording",
+    "edits actuators rowwise inputs decision systems ensemble parameters mjcf tables barriers recording",
     "predictors",
-    "trial shortcut probe expansion approximate_trials selectors",
-    "choice backup braking methods settings assembly",
+    "trial stuck robot probe expansion approximate_trials selectors",
+    "choice reporting backup braking methods settings assembly",
     "filter estimates gym",
     "rover scenario episode",
     "results candidates",

@@ -1,4 +1,4 @@
-"""Trials that ask something other than the predicted h itself."""
+"""Evaluators that ask something other than the predicted h itself."""
 
 from typing import Any
 
@@ -8,10 +8,10 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.expansion import Expansion
 from zocbf_mujoco.predictors.linearized import Linearized
 from zocbf_mujoco.predictors.stepping import Stepper
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.trial import Evaluator
 
 
-class ExpandedTrial(Trial):
+class ExpandedEvaluator(Evaluator):
     """Judges one period by a Taylor polynomial of h."""
 
     def __init__(self, predictor: Stepper, *arguments: Any, order: int) -> None:
@@ -21,18 +21,18 @@ class ExpandedTrial(Trial):
             predictor.advance.at(state, self.previous)
         self.expansion = Expansion(self.barriers, predictor.dynamics, state, self.previous, order)
         self.convex = self.expansion.convex
-        if np.isfinite(self.expansion.value).all():
+        if (self.expansion.value > -np.inf).all():
             self._now = self.expansion.value[None].copy()
 
     def predicted(self, u: Array, periods: int) -> Array:
         return self.expansion(self._stepper.paths(self.starts, u[:, None]), u)[:, None]
 
 
-class HighOrderTrial(Trial):
+class HighOrderEvaluator(Evaluator):
     """The discrete high-order CBF: ψ = h⁺ − h + γ(h) must itself meet ψ⁺ − ψ + γ(ψ) >= 0."""
 
     def _slacks(self, u: Array, periods: int) -> Array:
         h, required = self.predicted(u, 2)[:, :, -1], self.condition.required
         first, second = h[:, 0] - required(self.now), h[:, 1] - required(h[:, 0])
         slack = second - required(first)
-        return np.where(np.isfinite(slack).all(axis=1, keepdims=True), slack, -np.inf)
+        return np.where((slack > -np.inf).all(axis=1, keepdims=True), slack, -np.inf)

@@ -1,13 +1,16 @@
 """Checks a filter's settings and builds its parts from them."""
 
+import contextlib
 from typing import Any
 
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks, methods
+from zocbf_mujoco import checks, methods, probe
+from zocbf_mujoco.actuators import Actuators
+from zocbf_mujoco.backup.checker import PlanRollout
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.backup.keeper import PlanKeeper
+from zocbf_mujoco.backup.keeper import Supervisor
 from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.condition import Condition
@@ -17,82 +20,101 @@ from zocbf_mujoco.inputs import Controls, InputSet
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.predictors.base import Predictor
 from zocbf_mujoco.predictors.dynamics import Equations, ForwardDynamics
-from zocbf_mujoco.predictors.pool import Pool
+from zocbf_mujoco.predictors.pool import MujocoPredictor
 from zocbf_mujoco.predictors.stepping import Stepper, in_substeps
-from zocbf_mujoco.probe import moved_barriers, warn_of_unmoved
+from zocbf_mujoco.robot import Robot
 from zocbf_mujoco.selectors.adaptive import AdaptiveSelector
 from zocbf_mujoco.selectors.plain import PlainSelector
 from zocbf_mujoco.selectors.search import Selector
 from zocbf_mujoco.settings import Settings, input_limits, thread_count
-from zocbf_mujoco.shortcut import Shortcut
+from zocbf_mujoco.stuck import StuckConstraints
 from zocbf_mujoco.systems import DiscreteSystem
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.trial import Evaluator
 
 MOST_ROLLOUTS = 100_000
 MOST_LOOKAHEAD = 100
-_PLAIN_SAMPLES = 1024
+_FIXED_SAMPLES = 1024
+"""The paper's count of candidates."""
 _SOLVER_BATCHES = 100
+"""Gradients that an approximate method's solver may take."""
+_ROLLOUTS, _ROLLOUTS_PER_INPUT = 64, 16
+"""The adaptive selector's budget: a first scan, and some gradients' worth."""
 
 
-class Assembly:
-    """Predictor, barriers, condition, selector and plan keeper, made to fit one another."""
+class Parts:
+    """Predictor, barriers, condition, selector and supervisor, made to fit one another."""
 
-    def __init__(self, given: Settings) -> None:
+    # The dry run takes the user's functions out of their domains.
+    @np.errstate(all="ignore")
+    def __init__(self, given: Settings, *, advise: bool = True) -> None:
+        """With `advise`, it warns of barriers that are probably not what the user meant."""
+        self.settings = given
         self.period = checks.number("period", given.period, positive=True)
         self.lookahead = checks.count("lookahead", given.lookahead, 1, MOST_LOOKAHEAD)
-        self._delay = checks.count("delay", given.delay, 0, 1)
+        self.delay = checks.count("delay", given.delay, 0, 1)
         self.deadline: float | None = None
         if given.deadline is not None:
             self.deadline = checks.number("deadline", given.deadline, positive=True)
         self.barriers = BarrierSet(given.barriers)
         box = input_limits(given.model, given.limits, given.to_ctrl)
         self.inputs = InputSet(box, self.period, given.rate_limits, given.weights, given.dtype)
-        self.model = given.model
-        is_mjcf = isinstance(self.model, mujoco.MjModel)
-        self.controls = Controls(
-            given.to_ctrl, self.inputs.size, self.model.nu if is_mjcf else None
-        )
-        self._pool = None
-        if is_mjcf:
-            threads, models = thread_count(given.threads), members(given.ensemble)
-            self._pool = Pool(self.model, self.period, self.controls, threads, models)
+        self._build_predictor(given)
+        self._dry_run(advise)
+        self.condition = self._condition(given)
+        self.search_budget, plan_checks = self._budget(given)
+        self.supervisor = None
+        if given.backup is not None:
+            self.supervisor = self._supervisor(given.backup, plan_checks)
+        self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
+        self.stuck = None
+        if isinstance(self.predictor, MujocoPredictor) and self.actuators is not None:
+            count = len(self.barriers.owners)
+            self.stuck = StuckConstraints(self.predictor.fields, self.actuators, self.period, count)
+
+    def evaluator(self, state: Array, previous: Array) -> Evaluator:
+        """What judges inputs that follow `previous`, from `state` or after the delay from it."""
+        starts = state[None]
+        if self.delay:
+            held = np.tile(previous, (self.predictor.members, 1, 1))
+            _, _, failed, ends = self.predictor.predict(starts, held, ends=True)
+            assert ends is not None
+            starts = ends[:, 0] if failed is None else np.where(failed[:, None], np.nan, ends[:, 0])
+        kind = Evaluator if self._method is None else self._method.evaluator
+        return kind(self.predictor, self.barriers, self.condition, starts, previous)
+
+    def _build_predictor(self, given: Settings) -> None:
+        model, self._mujoco, self.actuators = given.model, None, None
+        is_mjcf = isinstance(model, mujoco.MjModel)
         if given.ensemble is not None and not (is_mjcf and given.method == "rollout"):
             raise InputError("an ensemble needs a MuJoCo model and the method rollout.")
-        self.dynamics: Any = (
-            Equations(self.model, self.controls)
-            if self._pool is None
-            else ForwardDynamics(self._pool)
-        )
+        self.dynamics: Any
+        if isinstance(model, mujoco.MjModel):
+            self.controls = Controls(given.to_ctrl, self.inputs.size, model)
+            threads, models = thread_count(given.threads), members(given.ensemble)
+            self._mujoco = MujocoPredictor(model, self.period, self.controls, threads, models)
+            self.dynamics = ForwardDynamics(self._mujoco)
+            self.actuators = Actuators(self._mujoco.fields.model)
+        else:
+            self.controls = Controls(given.to_ctrl, self.inputs.size, None)
+            self.dynamics = Equations(model, self.controls)
         self.substeps: int = self.dynamics.substeps
-        self._method = self._checked_method(given)
-        self._is_baseline = self._method is not None and self._method.is_baseline
-        self.predictor = self._predictor(bool(given.intersample) and not self._is_baseline)
+        self._method = method = self._checked_method(given)
+        self._is_baseline = method is not None and method.is_baseline
+        self.predictor: Predictor
+        if method is not None:
+            instants = self.substeps if given.intersample and not method.is_baseline else 1
+            self.predictor = methods.predictor_for(
+                method, self.dynamics, self.inputs, self.period, instants
+            )
+        else:
+            self.predictor = self._mujoco or Stepper(
+                self.dynamics, in_substeps(self.dynamics, self.period, self.substeps), self.substeps
+            )
         if self.lookahead * self.predictor.substeps > model_checks.MOST_SUBSTEPS:
             raise InputError(
                 f"lookahead {self.lookahead} makes a rollout longer than the limit of "
                 f"{model_checks.MOST_SUBSTEPS:,} physics steps. Lower it."
             )
-        state = self.predictor.default_state()
-        self._probe(state)
-        self.condition = self._condition(given)
-        self.keeper = None if given.backup is None else self._keeper(given.backup, state)
-        self.shortcut = None
-        if isinstance(self.predictor, Pool) and self.lookahead == 1 and not self._delay:
-            self.shortcut = Shortcut(self.predictor, self.barriers)
-        self.max_rollouts, self.plan_checks = self._budget(given)
-        self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
-
-    def trial(self, state: Array, previous: Array) -> Trial:
-        kind = Trial if self._method is None else self._method.trial
-        starts = self._after_delay(state, previous) if self._delay else state[None]
-        return kind(self.predictor, self.barriers, self.condition, starts, previous)
-
-    def _after_delay(self, state: Array, previous: Array) -> Array:
-        """Where each member will be when the next input takes effect; NaN if it diverges."""
-        held = np.tile(previous, (self.predictor.members, 1, 1))
-        _, _, failed, ends = self.predictor.predict(state[None], held, ends=True)
-        assert ends is not None
-        return ends[:, 0] if failed is None else np.where(failed[:, None], np.nan, ends[:, 0])
 
     def _checked_method(self, given: Settings) -> methods.Method | None:
         """None for rollouts."""
@@ -100,37 +122,38 @@ class Assembly:
             return None
         if given.method not in methods.METHODS:
             raise InputError(unknown_name("method", given.method, ["rollout", *methods.METHODS]))
-        if isinstance(self.model, DiscreteSystem):
+        if isinstance(given.model, DiscreteSystem):
             raise InputError(f"method {given.method} needs ẋ. A DiscreteSystem works with rollout.")
         method = methods.METHODS[given.method]
-        if not method.predicts_states and (given.backup or self.lookahead > 1 or self._delay):
+        if not method.predicts_states and (given.backup or self.lookahead > 1 or self.delay):
             raise InputError(
                 f"method {given.method} describes one period only. Remove the backup, the "
                 "look-ahead and the delay, or use rollout or Runge-Kutta."
             )
         return method
 
-    def _predictor(self, intersample: bool) -> Predictor:
-        if self._method is None and self._pool is not None:
-            return self._pool
-        dynamics = self.dynamics
-        if self._method is not None:
-            substeps = dynamics.substeps if intersample else 1
-            return methods.predictor_for(self._method, dynamics, self.inputs, self.period, substeps)
-        return Stepper(dynamics, in_substeps(dynamics, self.period, self.substeps), self.substeps)
-
-    def _probe(self, state: Array) -> None:
+    def _dry_run(self, advise: bool) -> None:
+        state = self.predictor.default_state()
+        fields = None if self._mujoco is None else self._mujoco.fields
+        self._scatter = scatter = probe.Scatter(self.predictor, self.inputs, fields)
+        with probe.auditing(self.controls.guarded):
+            self.controls(probe.spread_inputs(self.inputs, 2 + self.inputs.size))
         if isinstance(self.predictor, Stepper):
             # Unguarded, so that a mistake in the user's equations is raised and not discarded.
-            with np.errstate(all="ignore"):
-                self.predictor.advance(state[None], self.inputs.high[None])
-        moved = moved_barriers(self.predictor, self.barriers, self.inputs, state)
+            self.predictor.advance(state[None], self.inputs.high[None])
+        if isinstance(self.dynamics, Equations):
+            with probe.auditing(self.dynamics.guarded), contextlib.suppress(InputError):
+                law = self.dynamics.step if self.dynamics.is_discrete else self.dynamics.rate
+                law(*scatter.rows())
+        moved = probe.moved_barriers(self.predictor, self.barriers, self.inputs, state)
         if (method := self._method) and method.order and method.predicts_states:
             methods.require_order(
                 method.order, self.dynamics, self.barriers, self.inputs, self.period
             )
-        if not self._is_baseline:
-            warn_of_unmoved(self.barriers, moved)
+        if advise and self.barriers.guarded:
+            probe.warn_of_unbreakable(self.barriers, scatter, has_angles=fields is not None)
+        if advise and not self._is_baseline:
+            probe.warn_of_unmoved(self.barriers, moved)
 
     def _condition(self, given: Settings) -> Condition:
         if self._is_baseline:
@@ -140,32 +163,45 @@ class Assembly:
         between = instants if given.intersample else 0
         return Condition(self.barriers.owners, given.gamma, given.delta, given.margin, between)
 
-    def _keeper(self, backup: Backup, state: Array) -> PlanKeeper:
-        if not isinstance(backup, Backup):
-            raise InputError(f"backup must be a zocbf.Backup, got {backup!r}.")
-        keeper = PlanKeeper(backup, self.inputs, self.period)
+    def _supervisor(self, backup: Backup, max_checks: int) -> Supervisor:
+        delay, robot = 0.0, None
+        if self._mujoco is not None and self.actuators is not None:
+            robot = Robot(self._mujoco, self.actuators, self.inputs, self.barriers, self.period)
+            self._mujoco.fields.robot, delay = robot, self.actuators.delay
+        rollout = PlanRollout(backup, self.inputs, self.period, delay)
         middle = (self.inputs.low + self.inputs.high) / 2
-        trial = self.trial(state, middle)
-        with np.errstate(all="ignore"):
-            keeper.checker.probe(*trial.present())
-        return keeper
+        x, u = self.evaluator(self.predictor.default_state(), middle).present()
+        rollout.settled(x, u)
+        rollout.policy.act(x, u)
+        rollout.policy.ahead(u, 1)
+        guarded = [*rollout.settled.guarded.values(), *rollout.policy.guarded]
+        with probe.auditing(guarded), contextlib.suppress(InputError):
+            x, u = self._scatter.rows()
+            rollout.settled(x, u)
+            rollout.policy.act(x, u)
+        if robot is not None and backup.coast:
+            rollout.coast = max(backup.coast, robot.least_coast)
+        return Supervisor(rollout, self.inputs, max_checks)
 
     def _budget(self, given: Settings) -> tuple[int, int]:
-        """The most rollouts in a period, and how many of them are backup plans."""
-        plans = 0 if self.keeper is None else self.keeper.max_checks
+        """The most rollouts in a period for the search, and for backup plans."""
+        if given.backup is not None and not isinstance(given.backup, Backup):
+            raise InputError(f"backup must be a zocbf.Backup, got {given.backup!r}.")
+        plans = 0 if given.backup is None else given.backup.max_checks
         if given.max_rollouts is None:
-            search = 64 + 16 * self.inputs.size
+            search = _ROLLOUTS + _ROLLOUTS_PER_INPUT * self.inputs.size
             if self._method is not None:
                 search = _SOLVER_BATCHES * (self.inputs.size + 1)
             if given.selector in ("grid", "sobol"):
-                search = _PLAIN_SAMPLES + 1
-            return search * min(self.lookahead, 2) + plans, plans
+                search = _FIXED_SAMPLES + 1
+            return search * min(self.lookahead, 2), plans
         most = checks.count("max_rollouts", given.max_rollouts, 4 if plans else 1, MOST_ROLLOUTS)
-        return most, min(plans, max(3, most // 2))
+        plans = min(plans, max(3, most // 2))
+        return most - plans, plans
 
     def _selector(self, name: str | None, seed: int) -> Selector:
         m = self.inputs.size
-        count = max(1, (self.max_rollouts - self.plan_checks - 1) // min(self.lookahead, 2))
+        count = max(1, (self.search_budget - 1) // min(self.lookahead, 2))
         if name is None and self._method is not None:
             return self._method.selector()
         if name in (None, "adaptive"):

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.checks import Array, Mask
+from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfError, ZocbfWarning
+from zocbf_mujoco.rowwise import RowWise
+from zocbf_mujoco.states import States
 
-Barrier = Callable[[Any, Array], ArrayLike]
+Barrier = Callable[[States, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+"""h(x, u): `x` is `States` for a MuJoCo model, and an (n, states) array for a system."""
 Barriers = Barrier | Sequence[Barrier] | Mapping[str, Barrier]
-
-_FLOAT = np.dtype(np.float64)
 
 
 class BarrierRaised(InputError):
@@ -25,9 +26,17 @@ class BarrierSet:
 
     def __init__(self, barriers: Barriers, role: str = "barrier") -> None:
         self.functions = _by_name(barriers)
+        self.guarded = {
+            name: RowWise(f"{role} {name!r}", function)
+            for name, function in self.functions.items()
+            if not getattr(function, "is_ready", False)
+        }
+        """The functions that the user wrote."""
         self.widths: dict[str, int] = {}
+        self.ignored: Mask | None = None
+        """The constraints that count as +inf, which means "does not apply"."""
+        self.last_error: BarrierRaised | None = None
         self._role = role
-        self._only = next(iter(self.functions)) if len(self.functions) == 1 else None
 
     @property
     def owners(self) -> list[str]:
@@ -36,7 +45,7 @@ class BarrierSet:
 
     @property
     def constraints(self) -> tuple[str, ...]:
-        """A label for each constraint: `name`, or `name[i]` within a vector barrier."""
+        """A name for each constraint: `name`, or `name[i]` within a vector barrier."""
         return tuple(
             name if width == 1 else f"{name}[{i}]"
             for name, width in self.widths.items()
@@ -44,9 +53,12 @@ class BarrierSet:
         )
 
     def __call__(self, x: Any, u: Array) -> Array:
-        """Every constraint at every row, (n, k)."""
-        if self._only is not None:
-            return self._evaluate(self._only, x, u)
+        """Every constraint at every row, (n, k), as the filter is to keep it."""
+        h = self.measured(x, u)
+        return h if self.ignored is None else np.where(self.ignored, np.inf, h)
+
+    def measured(self, x: Any, u: Array) -> Array:
+        """Every constraint at every row, (n, k), those that are ignored too."""
         return np.concatenate([self._evaluate(name, x, u) for name in self.functions], 1)
 
     def of_rollouts(self, x: Any, u: Array, rollouts: int) -> Array:
@@ -54,7 +66,8 @@ class BarrierSet:
         rows = len(u) // rollouts
         try:
             return self(x, u).reshape(rollouts, rows, -1)
-        except BarrierRaised:
+        except BarrierRaised as error:
+            self.last_error = error
             h = np.full((rollouts, rows, sum(self.widths.values())), np.nan)
         for i in range(rollouts):
             own = slice(i * rows, (i + 1) * rows)
@@ -65,8 +78,12 @@ class BarrierSet:
         return h
 
     def _evaluate(self, name: str, x: Any, u: Array) -> Array:
+        function: Any = self.guarded.get(name) or self.functions[name]
         try:
-            h = np.asarray(self.functions[name](x, u))
+            result = function(x, u)
+            h = np.asarray(result)
+        except ZocbfWarning:
+            raise
         except ZocbfError as error:
             raise InputError(f"{self._role} {name!r}: {error}") from error
         except Exception as error:
@@ -74,21 +91,19 @@ class BarrierSet:
                 f"{self._role} {name!r} raised {type(error).__name__}: {error}. It is called as "
                 "f(x, u), and every array has a leading batch axis: x.qpos[:, 0], not x.qpos[0]."
             ) from error
-        shape = h.shape
-        if h.dtype is not _FLOAT:
-            if h.dtype.kind not in "fiu":
-                raise InputError(
-                    f"{self._role} {name!r} returned {h.dtype} values. Return a number that is "
-                    ">= 0 when all is well, such as `limit - x`; a comparison is never negative."
-                )
-            h = h.astype(np.float64)
-        if h.ndim == 1:
-            h = h[:, None]
-        if h.ndim != 2 or len(h) != len(u) or not h.size:
+        if result is None:
+            raise InputError(f"{self._role} {name!r} {NO_RETURN}")
+        if h.dtype.kind not in "fiu":
             raise InputError(
-                f"{self._role} {name!r} returned shape {shape} for a batch of {len(u)} states. "
+                f"{self._role} {name!r} returned {h.dtype} values. Return a number that is "
+                ">= 0 when all is well, such as `limit - x`; a comparison is never negative."
+            )
+        if h.ndim not in (1, 2) or len(h) != len(u) or not h.size:
+            raise InputError(
+                f"{self._role} {name!r} returned shape {h.shape} for a batch of {len(u)} states. "
                 f"Return ({len(u)},), or ({len(u)}, k) for k constraints."
             )
+        h = h.reshape(len(u), -1).astype(np.float64, copy=False)
         if self.widths.setdefault(name, h.shape[1]) != h.shape[1]:
             raise InputError(
                 f"{self._role} {name!r} returned {h.shape[1]} constraints after "

@@ -9,6 +9,7 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.episode import Episode
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.fields import Fields, followed_point
+from zocbf_mujoco.filter import last_deliberation, parts_of
 from zocbf_mujoco.recording import CANDIDATE_KINDS
 
 _POINTS = 8
@@ -34,21 +35,21 @@ class CandidateRecorder:
             self._data = mujoco.MjData(episode.world.model)
             self._follow = episode.world.followed
             self._qpos = Fields(episode.world.model).columns["qpos"]
-        assert episode.safety._last is not None
-        parts, (previous, search) = episode.safety._parts, episode.safety._last
-        trial = parts.trial(parts.predictor.load(episode.world.plant.last_measurement()), previous)
-        inputs, kinds = np.array([episode.safety._previous]), ["chosen"]
+        last, supervisor = last_deliberation(episode.safety), parts_of(episode.safety).supervisor
+        assert last is not None
+        evaluator, search = last.evaluator, last.choice.search
+        inputs, kinds = last.choice.u[None], ["chosen"]
         if search is not None:
             tried, slacks = search.history()
             shown = _spread(len(tried), min(len(tried), _MOST_CANDIDATES))
             inputs = np.concatenate([inputs, tried[shown]])
             kinds += ["admissible" if slack.min() >= 0 else "rejected" for slack in slacks[shown]]
-        members = trial.predictor.members
+        members = evaluator.predictor.members
         for u, kind in zip(inputs, kinds, strict=True):
-            x = trial.predictor.predict(trial.starts, np.tile(u, (members, 1, 1))).x
+            x = evaluator.predictor.predict(evaluator.starts, np.tile(u, (members, 1, 1))).x
             self._add(period, kind, x.qpos[: len(x) // members])
-        for kind, states in [] if parts.keeper is None else parts.keeper.rolled_out():
-            self._add(period, kind, np.concatenate([trial.starts[:1], states])[:, self._qpos])
+        for kind, states in [] if supervisor is None else supervisor.rolled_out():
+            self._add(period, kind, np.concatenate([evaluator.starts[:1], states])[:, self._qpos])
 
     def arrays(self, last: int | None = None) -> dict[str, Any]:
         """For the recording; with `last`, only that many of the latest paths."""

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.reductions import all_finite, least
+from zocbf_mujoco.reductions import all_valid, least
 from zocbf_mujoco.selectors.search import Exhausted, Search, Selector
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.trial import Evaluator
 
 
 class Choice(NamedTuple):
+    """An input, and its slacks."""
+
     u: Array
     slack: Array
     admissible: bool
@@ -22,7 +24,7 @@ class Choice(NamedTuple):
 
 
 def choose(
-    trial: Trial,
+    evaluator: Evaluator,
     selector: Selector,
     inputs: InputSet,
     nominal: Array,
@@ -31,20 +33,20 @@ def choose(
     until: float | None,
 ) -> Choice:
     """Try the nominal input, then search; with fewer periods of look-ahead if need be."""
-    box = inputs.box(trial.previous)
+    box = inputs.box(evaluator.previous)
     first = inputs.snap(nominal, *box)[None]
     used, periods = 0, lookahead if budget > 1 else 1
     while True:
-        slack = trial.slacks(first, periods)
+        slack = evaluator.slacks(first, periods)
         used += 1
         if least(slack) >= 0:
             return Choice(first[0], slack[0], True, used)
         share = budget - used if periods == 1 else (budget - used) // 2
-        evaluate = functools.partial(trial.slacks, periods=periods, until=until)
-        urgency = functools.partial(trial.urgency, periods)
+        evaluate = functools.partial(evaluator.slacks, periods=periods, until=until)
+        urgency = functools.partial(evaluator.urgency, periods)
         failed = first[0], slack[0]
-        search = Search(evaluate, inputs, box, nominal, trial.previous, urgency, share, failed)
-        if all_finite(trial.now):
+        search = Search(evaluate, inputs, box, nominal, evaluator.previous, urgency, share, failed)
+        if all_valid(evaluator.now):
             with contextlib.suppress(Exhausted):
                 selector.select(search)
         used += share - search.left

@@ -3,7 +3,6 @@
 h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,8 +20,6 @@ Delta = float | Mapping[str, float]
 Margin = float | Mapping[str, float] | Callable[[Array], ArrayLike]
 
 _GAMMA_PROBES = np.concatenate([-np.logspace(2, -4, 25), [0.0], np.logspace(-4, 2, 25)])
-_MOST_LISTED = 512
-"""Up to this many values, Python's lists are quicker than arrays."""
 
 
 class Condition:
@@ -42,7 +39,6 @@ class Condition:
         kept = [1.0 if callable(rates[n]) else 1.0 - _checked_rate(rates[n]) for n in owners]
         # As rows, because NumPy is quickest when shapes match.
         self._kept, self._delta = np.array([kept]), _allowances("delta", delta, owners)[None]
-        self._listed = list(zip(kept, self._delta[0].tolist(), strict=True))
         self._margin: Array | Callable[[Array], ArrayLike] | None = None
         if callable(margin):
             self._margin = margin
@@ -51,7 +47,9 @@ class Condition:
 
     def required(self, h: Array) -> Array:
         """The least value that each constraint may have one period after it is `h`, (..., k)."""
-        lowest: Array = _floor(h, self._kept, self._delta)
+        # A constraint that begins to apply only has to hold.
+        h = np.where(h == np.inf, 0.0, h)
+        lowest: Array = h * self._kept + self._delta
         for columns, curve in self._curves:
             now = h[..., columns]
             # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
@@ -79,23 +77,6 @@ class Condition:
             if not least(now) >= 0:
                 np.copyto(slack[:, periods:], slack[:, :1], where=~(now[:, None] >= 0))
         return slack
-
-    def tightest(self, h: Array) -> list[float] | None:
-        """The least of each constraint's `slacks` for one rollout, if it plainly meets them all.
-
-        `h` is h(x, u⁻) and then each instant of one period, (rows, k). None decides nothing.
-        """
-        if self._margin is not None or self._curves or h.size > _MOST_LISTED:
-            return None
-        tightest = []
-        for i, values in enumerate(h.T.tolist()):
-            slack = values[-1] - _floor(values[0], *self._listed[i])
-            if self.between:
-                slack = min(slack, min(values[1:]))
-            if not (slack >= 0 and values[0] >= 0 and math.isfinite(sum(values))):
-                return None
-            tightest.append(slack)
-        return tightest
 
     def lows(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         """The least h within each period, less the margin for its input, (n, periods, k)."""
@@ -126,11 +107,6 @@ class Condition:
             )
         table: Array = margin.reshape(len(u) if margin.ndim else 1, -1)
         return table
-
-
-def _floor(h: Any, kept: Any, delta: Any) -> Any:
-    """h − γ h + δ, of numbers or arrays."""
-    return h * kept + delta
 
 
 def _per_barrier(setting: str, value: Any, owners: list[str]) -> dict[str, Any]:

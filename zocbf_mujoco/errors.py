@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+NO_RETURN = "returned None. Is its `return` missing?"
 _MOST_NAMES_LISTED = 20
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 

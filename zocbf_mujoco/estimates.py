@@ -8,11 +8,11 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.assembly import Assembly
+from zocbf_mujoco.assembly import Parts
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.expansion import Expansion
-from zocbf_mujoco.filter import SafetyFilter
+from zocbf_mujoco.filter import SafetyFilter, parts_of
 from zocbf_mujoco.inputs import Limits, input_box
 from zocbf_mujoco.selectors import samples as unit_samples
 from zocbf_mujoco.systems import DiscreteSystem
@@ -42,19 +42,20 @@ def estimate_margin(
     `plant` is the `MjModel`, `System` or `DiscreteSystem` to take for the truth. `region` is
     (low, high) of the state: qpos then qvel, or the system's state vector.
     """
-    bare = {"method": "rollout", "backup": None, "selector": None}
-    if safety._settings.ensemble is not None:
+    bare: dict[str, Any] = {"method": "rollout", "backup": None, "selector": None}
+    ours = parts_of(safety)
+    if ours.settings.ensemble is not None:
         raise InputError("estimate the margin with a filter that has no ensemble.")
-    ours, theirs = (
-        safety._parts,
-        Assembly(dataclasses.replace(safety._settings, model=plant, **bare)),
-    )
+    theirs = Parts(dataclasses.replace(ours.settings, model=plant, **bare), advise=False)
     worst = np.zeros(len(safety.constraints))
     for state, previous, u in _draws(safety, region, samples, seed):
         predicted, true = (
-            parts.trial(_loaded(parts, state), previous).predicted(u, 1)[:, 0]
+            parts.evaluator(_loaded(parts, state), previous).predicted(u, 1)[:, 0]
             for parts in (ours, theirs)
         )
+        # Where a constraint does not apply, there is no error to cover.
+        applies = (predicted != np.inf) & (true != np.inf)
+        predicted, true = np.where(applies, predicted, 0.0), np.where(applies, true, 0.0)
         errors = [predicted[:, -1] - true[:, -1], predicted.min(axis=1) - true.min(axis=1)]
         worst = np.maximum(worst, np.max(errors, axis=(0, 1)))
     return _by_barrier(ours, worst, samples)
@@ -64,12 +65,12 @@ def estimate_delta(
     safety: SafetyFilter, region: Limits, *, samples: int = 512, seed: int = 0
 ) -> Estimate:
     """Lemma 1's δ = max‖∂h/∂x‖ · max‖ẋ‖ · T, over `region` and the input limits."""
-    parts = safety._parts
-    if isinstance(parts.model, DiscreteSystem):
+    parts = parts_of(safety)
+    if isinstance(parts.settings.model, DiscreteSystem):
         raise InputError("a DiscreteSystem has no ẋ, so Lemma 1 does not apply to it.")
     dynamics, steepest, fastest = parts.dynamics, np.zeros(len(safety.constraints)), 0.0
     # A MuJoCo state begins with the time, which is no part of the paper's x.
-    x = slice(isinstance(parts.model, mujoco.MjModel), len(dynamics.moving))
+    x = slice(isinstance(parts.settings.model, mujoco.MjModel), len(dynamics.moving))
     for vector, previous, u in _draws(safety, region, samples, seed):
         state = _loaded(parts, vector)
         gradient = Expansion(parts.barriers, dynamics, state, previous, 1).gradient[x]
@@ -83,7 +84,7 @@ def _draws(
     safety: SafetyFilter, region: Limits, samples: int, seed: int
 ) -> Iterator[tuple[Array, Array, Array]]:
     """A state, a last input, and inputs to try there: both extremes, and some between."""
-    model, inputs = safety._parts.model, safety._parts.inputs
+    model, inputs = parts_of(safety).settings.model, parts_of(safety).inputs
     size = model.nq + model.nv if isinstance(model, mujoco.MjModel) else model.states
     low, high = input_box(region, size)
     random = np.random.default_rng(seed)
@@ -94,17 +95,17 @@ def _draws(
         yield low + unit * (high - low), u[0], u[1:]
 
 
-def _loaded(parts: Assembly, vector: Array) -> Array:
-    if not isinstance(parts.model, mujoco.MjModel):
+def _loaded(parts: Parts, vector: Array) -> Array:
+    if not isinstance(parts.settings.model, mujoco.MjModel):
         return parts.predictor.load(vector)
-    model, data = parts.model, mujoco.MjData(parts.model)
+    model, data = parts.settings.model, mujoco.MjData(parts.settings.model)
     state = checks.vector("a state of the region", vector, model.nq + model.nv)
     data.qpos[:], data.qvel[:] = state[: model.nq], state[model.nq :]
     mujoco.mj_normalizeQuat(model, data.qpos)
     return parts.predictor.load(data)
 
 
-def _by_barrier(parts: Assembly, values: Array, samples: int) -> Estimate:
+def _by_barrier(parts: Parts, values: Array, samples: int) -> Estimate:
     if not np.isfinite(values).all():
         raise InputError("a rollout failed or h was NaN somewhere in the region. Narrow it.")
     owners = np.array(parts.barriers.owners)

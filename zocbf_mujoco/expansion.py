@@ -37,10 +37,14 @@ class Expansion:
         values = h(np.concatenate([steps, -steps, np.zeros((1, d))]))
         self.value = values[-1]
         self.gradient = (values[:d] - values[d:-1]) / (2 * _GRADIENT_STEP * scale[:, None])
+        does_not_apply = self.value == np.inf
+        self.gradient[:, does_not_apply] = 0.0
         self._hessian: Array | None = None
         self.convex = np.zeros(len(self.value), dtype=bool)
         if order == 2:
-            self._hessian = self._concave_part(_hessian(h, _HESSIAN_STEP * scale))
+            hessian = _hessian(h, _HESSIAN_STEP * scale)
+            hessian[does_not_apply] = 0.0
+            self._hessian = self._concave_part(hessian)
 
     def __call__(self, paths: Array, u: Array) -> Array:
         """h along `paths`, (n, instants, size), under `u`, as (n, instants, k)."""

@@ -115,6 +115,10 @@ class Fields:
         self.model = model
         self.members = members or [model]
         """The models that rollouts run on. With several, `x.member` says which gave each row."""
+        self.robot: Any = None
+        """For ready backups: the filter that these states belong to."""
+        self.laws: dict[Any, Any] = {}
+        """The ready backups that are fitted to it."""
         self._data = mujoco.MjData(model)
         self._templates: dict[str, Any] = {}
         self._places: dict[tuple[str, str | int, str], Place] = {}

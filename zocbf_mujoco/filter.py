@@ -1,31 +1,37 @@
 """The safety filter: the one object that users hold."""
 
-import functools
-import itertools
-import logging
+import dataclasses
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
+import mujoco
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
-from zocbf_mujoco.assembly import Assembly
+from zocbf_mujoco.assembly import Parts
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barrier_set import Barriers
-from zocbf_mujoco.checks import Array, Mask, frozen
+from zocbf_mujoco.checks import Array, frozen
 from zocbf_mujoco.choice import Choice, choose
 from zocbf_mujoco.condition import Delta, Gamma, Margin
 from zocbf_mujoco.decision import Decision, Status
 from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.inputs import Limits, ToCtrl
-from zocbf_mujoco.selectors.search import Search
-from zocbf_mujoco.settings import Settings
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.predictors.model_checks import unwrapped
+from zocbf_mujoco.reporting import log, named, why_infeasible
+from zocbf_mujoco.settings import Model, Settings
+from zocbf_mujoco.trial import Evaluator
 
-_log = logging.getLogger("zocbf_mujoco")
 _WRAP_UP_SECONDS = 2e-3
 """Up to this much of a deadline is kept for choosing among what was checked."""
+
+
+class Deliberation(NamedTuple):
+    """What lay behind the last decision, for playback."""
+
+    evaluator: Evaluator
+    choice: Choice
 
 
 class SafetyFilter:
@@ -69,7 +75,7 @@ class SafetyFilter:
 
     def __init__(
         self,
-        model: Any,
+        model: Model,
         barriers: Barriers,
         *,
         period: float,
@@ -93,15 +99,40 @@ class SafetyFilter:
         max_rollouts: int | None = None,
         deadline: float | None = None,
     ) -> None:
-        self._settings = Settings(**{k: v for k, v in locals().items() if k != "self"})
-        self._parts = Assembly(self._settings)
-        self._known_convex: set[str] = set()
-        self._last: tuple[Array, Search | None] | None = None
-        """The last decision's u⁻ and candidates, for playback."""
+        settings = Settings(
+            model=unwrapped(model),
+            barriers=barriers,
+            period=period,
+            gamma=gamma,
+            delta=delta,
+            limits=limits,
+            rate_limits=rate_limits,
+            weights=weights,
+            to_ctrl=to_ctrl,
+            intersample=intersample,
+            lookahead=lookahead,
+            backup=backup,
+            margin=margin,
+            ensemble=ensemble,
+            delay=delay,
+            method=method,
+            selector=selector,
+            dtype=dtype,
+            threads=threads,
+            seed=seed,
+            max_rollouts=max_rollouts,
+            deadline=deadline,
+        )
+        self._start(Parts(settings))
+
+    def _start(self, parts: Parts) -> None:
+        self._parts = parts
+        self._logged_convex: set[str] = set()
         self.reset()
 
     @property
     def period(self) -> float:
+        """Seconds for which each input is held."""
         return self._parts.period
 
     @property
@@ -114,120 +145,189 @@ class SafetyFilter:
         """The name of each entry of `Decision.h` and `Decision.slack`."""
         return self._parts.barriers.constraints
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The box (low, high) that every returned input lies in, each (m,)."""
+        return self._parts.inputs.low.copy(), self._parts.inputs.high.copy()
+
     def reset(self, u_previous: ArrayLike | None = None) -> None:
-        """Forget the last output and any stored plan. Call it when the plant is reset."""
+        """Forget the last output and any stored plan. Call it when the plant is reset.
+
+        Args:
+            u_previous: The input now in force, (m,). Default: `data.ctrl` at the next call, or
+                zeros with `to_ctrl`.
+        """
         parts = self._parts
         self._previous: Array | None = None
         if u_previous is not None:
             self._previous = checks.vector("u_previous", u_previous, parts.inputs.size)
         self._was_infeasible = False
+        self._last: Deliberation | None = None
         parts.selector.reset()
-        if parts.keeper is not None:
-            parts.keeper.reset()
+        if parts.supervisor is not None:
+            parts.supervisor.reset()
+        if parts.stuck is not None:
+            parts.stuck.mask[:] = False
+        self._update_ignored()
 
-    def reload_model(self) -> None:
-        """Copy the model again, after it was edited. Keeps u⁻ and drops any stored plan.
+    def reload_model(self, model: Model | None = None) -> None:
+        """Copy the model again. Keeps u⁻, and checks any stored plan anew.
 
-        Edits to masses, friction, gains and the like are noticed without this call, but not all
-        are, so make it after every edit.
+        Edits to an `MjModel` are noticed without this call.
+
+        Args:
+            model: A model to use from now on, with the same inputs. Default: the present one.
         """
-        self._parts = Assembly(self._settings)
+        old, settings = self._parts, self._parts.settings
+        if model is not None:
+            settings = dataclasses.replace(settings, model=unwrapped(model))
+        self._parts = parts = Parts(settings, advise=False)
+        for name, function in old.barriers.guarded.items():
+            parts.barriers.guarded[name].mixes_rows |= function.mixes_rows
+        if parts.inputs.size != old.inputs.size:
+            self.reset()
+        elif parts.supervisor is not None and old.supervisor is not None:
+            parts.supervisor.stored = old.supervisor.stored
+            parts.supervisor.distrust()
 
     # A discarded candidate may take a barrier out of its domain.
     @np.errstate(all="ignore")
-    def filter(self, data: Any, u_nominal: ArrayLike) -> Decision:
-        """Decide this period's input. `data`, an MjData or a system's state, is only read."""
-        started = time.perf_counter()
+    def filter(self, data: mujoco.MjData | ArrayLike, u_nominal: ArrayLike) -> Decision:
+        """Decide this period's input.
+
+        Args:
+            data: The plant's `MjData`, or a system's state vector. It is only read.
+            u_nominal: The input that the controller asks for, (m,).
+
+        Returns:
+            The input to apply, and how far it is certified.
+
+        Raises:
+            InputError: If the state or the input is not finite or has the wrong shape, or if a
+                barrier raises at the present state.
+        """
+        started, data = time.perf_counter(), unwrapped(data)
         if self._parts.predictor.is_stale():
             self.reload_model()
         parts = self._parts
-        inputs = parts.inputs
-        nominal = inputs.cast(checks.vector("the nominal input", u_nominal, inputs.size))
-        previous, shortcut = self._previous, parts.shortcut
-        needs_plan = parts.keeper is not None
-        if (
-            shortcut is None
-            or needs_plan
-            or previous is None
-            or not inputs.allows(nominal, previous)
-        ):
-            return self._search(data, nominal, None, started)
-        h = shortcut.rollout(data, previous, nominal)
-        if h is None or (slack := parts.condition.tightest(h)) is None:
-            return self._search(data, nominal, h, started)
-        self._last, self._was_infeasible = (previous, None), False
-        return self._decision(nominal, Status.NOMINAL, h[0].copy(), np.array(slack), 1, started)
+        nominal = checks.vector("the nominal input", u_nominal, parts.inputs.size)
+        nominal = parts.inputs.cast(nominal)
+        evaluator = self._load(data)
+        proposal = self._search(evaluator, nominal, started)
+        if proposal.search is not None and self._set_aside_stuck(evaluator):
+            evaluator = self._load(data)
+            proposal = self._search(evaluator, nominal, started)
+        choice, certified = proposal, proposal.admissible
+        if parts.supervisor is not None:
+            until = self._time_limit(started, share=1.0)
+            choice, certified = parts.supervisor.certify(evaluator, proposal, nominal, until)
+        return self._report(evaluator, nominal, proposal, choice, certified, started)
 
-    def _search(self, data: Any, nominal: Array, known: Array | None, started: float) -> Decision:
-        """Decide in full. `known` is the nominal input's rollout, if it was made."""
+    def _load(self, data: Any) -> Evaluator:
         parts = self._parts
-        state = parts.predictor.load(data)
-        previous = self._previous
+        state, previous = parts.predictor.load(data), self._previous
         if previous is None:
-            parts.predictor.require_finite(state)
-            previous = parts.controls.initial_input(data)
-        trial = parts.trial(state, previous)
-        if parts.shortcut is not None:
-            trial.shortcut = functools.partial(parts.shortcut.rollout, data, previous)
-        if known is not None:
-            trial.remember(nominal, known[None], lead=True)
-        choice, certified = self._choose(trial, nominal, started)
-        if not certified:
-            parts.predictor.require_finite(state)
-        h = trial.now[0] if len(trial.now) == 1 else trial.now.min(axis=0)
-        status = _status(choice, certified, nominal)
-        slack = np.minimum.reduce(choice.slack.reshape(-1, len(h)))
-        self._log_infeasible(status, slack)
-        if trial.convex is not None:
-            self._log_convex(trial.convex)
-        self._last = previous, choice.search
-        u = nominal if status is Status.NOMINAL else choice.u.copy()
-        return self._decision(u, status, h, slack, choice.rollouts, started)
+            previous = parts.controls.initial_input(
+                data, is_rate_limited=parts.inputs.has_rate_limits, is_in_flight=bool(parts.delay)
+            )
+        parts.barriers.last_error = None
+        return parts.evaluator(state, previous)
 
-    def _decision(
-        self, u: Array, status: Status, h: Array, slack: Array, rollouts: int, started: float
-    ) -> Decision:
-        self._previous = frozen(u)
-        ctrl = frozen(self._parts.controls.of(u))
-        seconds = time.perf_counter() - started
-        return Decision(u, ctrl, status, frozen(h), frozen(slack), rollouts, seconds)
-
-    def _choose(self, trial: Trial, nominal: Array, started: float) -> tuple[Choice, bool]:
+    def _search(self, evaluator: Evaluator, nominal: Array, started: float) -> Choice:
+        """The nominal input if it passes; else the closest that does, or the least violating."""
         parts = self._parts
-        until = half_time = None
-        if parts.deadline is not None:
-            until = started + parts.deadline - min(parts.deadline / 10, _WRAP_UP_SECONDS)
-            half_time = started + parts.deadline / 2
-        if parts.keeper is not None and until is None and parts.lookahead == 1:
-            parts.keeper.anticipate(trial, nominal)
-        wish = choose(
-            trial,
-            parts.selector,
-            parts.inputs,
-            nominal,
-            parts.lookahead,
-            parts.max_rollouts - parts.plan_checks,
-            until if parts.keeper is None else half_time,
+        until = self._time_limit(started, share=1.0 if parts.supervisor is None else 0.5)
+        budget, lookahead = parts.search_budget, parts.lookahead
+        return choose(evaluator, parts.selector, parts.inputs, nominal, lookahead, budget, until)
+
+    def _time_limit(self, started: float, share: float) -> float | None:
+        if (deadline := self._parts.deadline) is None:
+            return None
+        return started + min(share * deadline, deadline - min(deadline / 10, _WRAP_UP_SECONDS))
+
+    def _set_aside_stuck(self, evaluator: Evaluator) -> bool:
+        stuck = self._parts.stuck
+        if stuck is None or not stuck.find(evaluator):
+            return False
+        log.warning(
+            "%s rests below 0, and no driven joint bears on it. It is set aside until it holds "
+            "again, and decisions are infeasible meanwhile. Leave it out of the barriers, or "
+            "widen its limit.",
+            named(self.constraints, stuck.mask),
         )
-        if parts.keeper is None:
-            return wish, wish.admissible
-        return parts.keeper.certify(trial, wish, nominal, parts.plan_checks, until)
+        self._update_ignored()
+        self._was_infeasible = True
+        return True
 
-    def _log_infeasible(self, status: Status, slack: Array) -> None:
-        infeasible = status is Status.INFEASIBLE
-        if infeasible and not self._was_infeasible:
-            unmet = [name for name, value in zip(self.constraints, slack, strict=True) if value < 0]
-            cause = f"{', '.join(unmet)} cannot be met" if unmet else "no backup plan holds"
-            if np.isinf(slack).all():
-                cause = "every rollout diverged, raised or made h NaN"
-            _log.warning("infeasible: %s. Applying the least violating input.", cause)
-        self._was_infeasible = infeasible
+    def _update_ignored(self) -> None:
+        stuck = self._parts.stuck
+        self._parts.barriers.ignored = stuck.mask if stuck and stuck.mask.any() else None
 
-    def _log_convex(self, convex: Mask) -> None:
-        for name in itertools.compress(self.constraints, convex):
-            if name not in self._known_convex:
-                self._known_convex.add(name)
-                _log.warning("%s is not concave here: its upward curvature is left out.", name)
+    def _report(
+        self,
+        evaluator: Evaluator,
+        nominal: Array,
+        proposal: Choice,
+        choice: Choice,
+        certified: bool,
+        started: float,
+    ) -> Decision:
+        parts, h = self._parts, evaluator.now.min(axis=0)
+        slack = choice.slack.reshape(-1, len(h)).min(axis=0)
+        if parts.barriers.ignored is not None and parts.stuck is not None:
+            h = parts.barriers.measured(*evaluator.present()).min(axis=0)
+            slack, certified = np.where(parts.stuck.mask, np.minimum(h, 0), slack), False
+            parts.stuck.release(h)
+            self._update_ignored()
+        status = _status(choice, certified, nominal)
+        if not certified and not self._was_infeasible:
+            cause = why_infeasible(parts.barriers, proposal, h, parts.supervisor)
+            log.warning("infeasible: %s. Applying the least violating input.", cause)
+        for i in () if evaluator.convex is None else np.flatnonzero(evaluator.convex):
+            if (name := self.constraints[i]) not in self._logged_convex:
+                self._logged_convex.add(name)
+                log.warning("%s is not concave here: its upward curvature is left out.", name)
+        u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
+        self._previous, self._was_infeasible = u, not certified
+        self._last = Deliberation(evaluator, choice)
+        ctrl, seconds = frozen(parts.controls.of(u)), time.perf_counter() - started
+        return Decision(u, ctrl, status, frozen(h), frozen(slack), choice.rollouts, seconds)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its settings and what it remembers. Clones and threads are made anew."""
+        parts = self._parts
+        if parts.predictor.is_stale():
+            self.reload_model()
+            parts = self._parts
+        return {
+            "settings": parts.settings,
+            "previous": self._previous,
+            "selector": parts.selector,
+            "mixing": [name for name, each in parts.barriers.guarded.items() if each.mixes_rows],
+            "plan": parts.supervisor and parts.supervisor.stored,
+            "stuck": parts.stuck and parts.stuck.mask,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start(parts := Parts(state["settings"], advise=False))
+        self._previous, parts.selector = state["previous"], state["selector"]
+        for name in state["mixing"]:
+            parts.barriers.guarded[name].mixes_rows = True
+        if parts.supervisor is not None:
+            parts.supervisor.stored = state["plan"]
+        if parts.stuck is not None:
+            parts.stuck.mask = state["stuck"]
+        self._update_ignored()
+
+
+def parts_of(safety: SafetyFilter) -> Parts:
+    """For the package's own tools, which try a filter's parts on states of their choosing."""
+    return safety._parts
+
+
+def last_deliberation(safety: SafetyFilter) -> Deliberation | None:
+    """What lay behind the filter's last decision; None after a reset."""
+    return safety._last
 
 
 def _status(choice: Choice, certified: bool, nominal: Array) -> Status:

@@ -1,18 +1,22 @@
 """The set of inputs that the filter may return, and the distance between two of them."""
 
 from collections.abc import Callable
-from operator import le
 from typing import Any
 
+import mujoco
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
+from zocbf_mujoco.actuators import Actuators, control_range
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfWarning, warn
+from zocbf_mujoco.rowwise import RowWise
 
 Limits = tuple[ArrayLike, ArrayLike]
 ToCtrl = Callable[[Array], ArrayLike]
+_SERVO_SAG = 0.01
+"""A servo nearer than this to its set point, in metres or radians, is taken to be there."""
 
 
 def input_box(limits: Any, size: int | None) -> tuple[Array, Array]:
@@ -47,7 +51,7 @@ class InputSet:
             raise InputError(f"dtype must be a floating-point type, got {self._dtype}.")
         self._rounds = self._dtype.itemsize < 8
         self.low, self.high = self._inward(*box)
-        self._listed = self.low.tolist(), self.high.tolist()
+        self.has_rate_limits = rate_limits is not None
         self.weights = _positive("weights", 1.0 if weights is None else weights, self.size)
         self._step: Array | None = None
         if rate_limits is not None:
@@ -60,12 +64,6 @@ class InputSet:
         low = np.minimum(np.maximum(previous - self._step, self.low), self.high)
         high = np.maximum(np.minimum(previous + self._step, self.high), self.low)
         return self._inward(low, high)
-
-    def allows(self, u: Array, previous: Array) -> bool:
-        """Whether `u` may follow `previous`."""
-        low, high = self._listed if self._step is None else map(list, self.box(previous))
-        values = u.tolist()
-        return all(map(le, low + values, values + high))
 
     def snap(self, u: Array, low: Array, high: Array) -> Array:
         """The inputs nearest to `u` that lie in the box and survive the cast to `dtype`."""
@@ -89,6 +87,7 @@ class InputSet:
         return np.where(rising, np.minimum(path, target), np.maximum(path, target))
 
     def cast(self, u: Array) -> Array:
+        """`u` as it will be applied, rounded to `dtype`."""
         return u.astype(self._dtype).astype(np.float64) if self._rounds else u
 
     def distance(self, u: Array, other: Array) -> Any:
@@ -107,36 +106,62 @@ class InputSet:
 class Controls:
     """Maps a batch of inputs to actuator controls, through the user's `to_ctrl` if there is one."""
 
-    def __init__(self, to_ctrl: ToCtrl | None, inputs: int, controls: int | None) -> None:
-        self._to_ctrl = to_ctrl
-        self._inputs = inputs
-        self._controls = controls
+    def __init__(self, to_ctrl: ToCtrl | None, inputs: int, model: mujoco.MjModel | None) -> None:
+        self.is_identity = to_ctrl is None
+        self.guarded = [] if to_ctrl is None else [RowWise("to_ctrl", to_ctrl)]
+        self._inputs, self._model = inputs, model
+        self._size = None if model is None else model.nu
+        self._range = None if model is None or to_ctrl is None else control_range(model)
 
     def __call__(self, u: Array) -> Array:
-        if self._to_ctrl is None:
+        """The controls for a batch of inputs."""
+        if self.is_identity:
             return u
         try:
-            ctrl = np.array(self._to_ctrl(checks.frozen(u.view())), dtype=np.float64)
+            result = self.guarded[0](checks.frozen(u.view()))
+            ctrl = np.array(result, dtype=np.float64)
+        except ZocbfWarning:
+            raise
         except Exception as error:
             raise InputError(f"to_ctrl raised {error!r} on inputs of shape {u.shape}.") from error
-        if self._controls is None and ctrl.ndim == 2:
-            self._controls = ctrl.shape[1]
-        if ctrl.shape != (len(u), self._controls):
+        if result is None:
+            raise InputError(f"to_ctrl {NO_RETURN}")
+        if self._size is None and ctrl.ndim == 2:
+            self._size = ctrl.shape[1]
+        if ctrl.shape != (len(u), self._size):
             raise InputError(
                 f"to_ctrl must map inputs of shape {u.shape} to controls of shape "
-                f"{(len(u), self._controls)}, but returned {ctrl.shape}."
+                f"{(len(u), self._size)}, but returned {ctrl.shape}."
             )
         return ctrl
 
     def of(self, u: Array) -> Array:
-        """The controls for one input."""
-        return u if self._to_ctrl is None else self(u[None])[0]
+        """The controls for one input, clamped as MuJoCo clamped them when they were checked."""
+        ctrl: Array = self(u[None])[0]
+        return ctrl if self._range is None else np.clip(ctrl, *self._range)
 
-    def initial_input(self, data: Any) -> Array:
-        """u⁻ before the first output: `data.ctrl` where that is an input, else zeros."""
-        if self._to_ctrl is None and hasattr(data, "ctrl"):
-            return checks.vector("data.ctrl", data.ctrl, self._inputs)
-        return np.zeros(self._inputs)
+    def initial_input(self, data: Any, *, is_rate_limited: bool, is_in_flight: bool) -> Array:
+        """u⁻ before the first output: `data.ctrl` where that is an input, else zeros.
+
+        Where only the pose of `data` was filled in, rate limits would drag a position servo from
+        a set point of zero. It is then taken to be holding its pose.
+        """
+        u = np.zeros(self._inputs)
+        if self.is_identity and hasattr(data, "ctrl"):
+            u = checks.vector("data.ctrl", data.ctrl, len(u))
+        if self._model is None or u.any() or not (is_rate_limited or is_in_flight):
+            return u
+        actuators = Actuators(self._model)
+        parked, at_zero = actuators.resting_ctrl(data), self(u[None])[0]
+        is_away = actuators.is_position_servo & (abs(parked - at_zero) > _SERVO_SAG)
+        if self.is_identity and not is_in_flight:
+            return np.where(is_away, parked, u)
+        if is_away.any():
+            warn(
+                "the input now in force is taken to be zero, but the position servos stand "
+                "elsewhere, so they would be pulled away. State it: safety.reset(u_previous)."
+            )
+        return u
 
 
 def _positive(name: str, value: ArrayLike, size: int, infinite: bool = False) -> Array:

@@ -1,4 +1,4 @@
-"""The paper's approaches, each as a predictor, a kind of trial and a selector."""
+"""The paper's approaches, each as a predictor, a kind of evaluator and a selector."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zocbf_mujoco.approximate_trials import ExpandedTrial, HighOrderTrial
+from zocbf_mujoco.approximate_trials import ExpandedEvaluator, HighOrderEvaluator
 from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
@@ -17,13 +17,13 @@ from zocbf_mujoco.predictors.stepping import Stepper
 from zocbf_mujoco.probe import moved_barriers
 from zocbf_mujoco.selectors.search import Selector
 from zocbf_mujoco.selectors.solvers import QpSelector, SlsqpSelector
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.trial import Evaluator
 
 
 class Method(NamedTuple):
     order: int | None
     """Of the Runge-Kutta step over the period; None for the linearized dynamics."""
-    trial: Callable[..., Trial]
+    evaluator: Callable[..., Evaluator]
     selector: Callable[[], Selector]
     is_baseline: bool = False
     """Whether it asks another condition, with no δ, no margin and no check between samples."""
@@ -31,14 +31,14 @@ class Method(NamedTuple):
     @property
     def predicts_states(self) -> bool:
         """Whether h itself is read at predicted states, so that periods can follow one another."""
-        return self.trial is Trial
+        return self.evaluator is Evaluator
 
 
 METHODS = {
-    "linear": Method(None, functools.partial(ExpandedTrial, order=1), QpSelector),
-    "quadratic": Method(None, functools.partial(ExpandedTrial, order=2), SlsqpSelector),
-    **{f"rk{order}": Method(order, Trial, SlsqpSelector) for order in (1, 2, 3, 4)},
-    "hocbf": Method(1, HighOrderTrial, SlsqpSelector, is_baseline=True),
+    "linear": Method(None, functools.partial(ExpandedEvaluator, order=1), QpSelector),
+    "quadratic": Method(None, functools.partial(ExpandedEvaluator, order=2), SlsqpSelector),
+    **{f"rk{order}": Method(order, Evaluator, SlsqpSelector) for order in (1, 2, 3, 4)},
+    "hocbf": Method(1, HighOrderEvaluator, SlsqpSelector, is_baseline=True),
 }
 
 

@@ -42,5 +42,11 @@ def last_true(mask: Any) -> int:
     return index if index < 0 else index * len(mask) // mask.size
 
 
+def all_valid(h: Array) -> bool:
+    """Whether none is NaN or -inf. A constraint at +inf does not apply, which is valid."""
+    return least(h) > -np.inf
+
+
 def all_finite(values: Array) -> bool:
+    """Whether none is NaN or infinite."""
     return every(np.isfinite(values))

@@ -5,14 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import mujoco
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco import checks
+from zocbf_mujoco.actuators import control_range
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.barrier_set import Barriers
 from zocbf_mujoco.checks import Array
+from zocbf_mujoco.condition import Delta, Gamma, Margin
+from zocbf_mujoco.ensemble import Ensemble
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.inputs import input_box
+from zocbf_mujoco.inputs import Limits, ToCtrl, input_box
 from zocbf_mujoco.predictors import model_checks
 from zocbf_mujoco.systems import DiscreteSystem, System
 
+Model = mujoco.MjModel | System | DiscreteSystem
 _MOST_THREADS = 256
 _DEFAULT_THREADS = 8
 
@@ -21,36 +29,36 @@ _DEFAULT_THREADS = 8
 class Settings:
     """The arguments of `SafetyFilter`, as they were given."""
 
-    model: Any
-    barriers: Any
-    period: Any
-    gamma: Any
-    delta: Any
-    limits: Any
-    rate_limits: Any
-    weights: Any
-    to_ctrl: Any
-    intersample: Any
-    lookahead: Any
-    backup: Any
-    margin: Any
-    ensemble: Any
-    delay: Any
-    method: Any
-    selector: Any
-    dtype: Any
-    threads: Any
-    seed: Any
-    max_rollouts: Any
-    deadline: Any
+    model: Model
+    barriers: Barriers
+    period: float
+    gamma: Gamma
+    delta: Delta
+    limits: Limits | None
+    rate_limits: ArrayLike | None
+    weights: ArrayLike | None
+    to_ctrl: ToCtrl | None
+    intersample: bool
+    lookahead: int
+    backup: Backup | None
+    margin: Margin
+    ensemble: Ensemble | None
+    delay: int
+    method: str
+    selector: str | None
+    dtype: DTypeLike
+    threads: int | None
+    seed: int
+    max_rollouts: int | None
+    deadline: float | None
 
 
 def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
-    """The input box: `limits`, or by default the model's own."""
-    if not isinstance(model, mujoco.MjModel | System | DiscreteSystem):
+    """The input box: `limits` as far as the model applies them, or by default the model's own."""
+    if not isinstance(model, Model):
         raise InputError(
             f"model must be a mujoco.MjModel, a System or a DiscreteSystem, got "
-            f"{type(model).__name__}. Load a file with mujoco.MjModel.from_xml_path."
+            f"{model_checks.type_name(model)}. Load a file with mujoco.MjModel.from_xml_path."
         )
     if to_ctrl is not None:
         checks.function("to_ctrl", to_ctrl, "of a batch of inputs")
@@ -61,16 +69,23 @@ def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
         return input_box(limits, None)
     if limits is None or not model.nu:
         return model_checks.control_limits(model)
-    return input_box(limits, model.nu)
+    return overlap(input_box(limits, model.nu), control_range(model), "the model's ctrlrange")
 
 
-def _available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def overlap(box: tuple[Array, Array], other: tuple[Array, Array], name: str) -> tuple[Array, Array]:
+    """The part of `box` that lies inside the `other`, which has that `name`."""
+    low, high = np.maximum(box[0], other[0]), np.minimum(box[1], other[1])
+    for i in np.flatnonzero(low > high):
+        raise InputError(
+            f"the limits of input {i}, {box[0][i]:g} to {box[1][i]:g}, lie outside {name}, "
+            f"{other[0][i]:g} to {other[1][i]:g}. Change one of the two."
+        )
+    return low, high
 
 
-def thread_count(threads: Any) -> int:
-    if threads is None:
-        return min(_available_cores(), _DEFAULT_THREADS)
-    return checks.count("threads", threads, 1, _MOST_THREADS)
+def thread_count(threads: int | None) -> int:
+    """`threads`, checked; by default the available cores."""
+    if threads is not None:
+        return checks.count("threads", threads, 1, _MOST_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _DEFAULT_THREADS)

@@ -2,109 +2,130 @@
 
 import math
 import time
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.backup.plan import Plan
+from zocbf_mujoco.backup.plan import Plan, Segment
 from zocbf_mujoco.backup.policy import LimitedPolicy
-from zocbf_mujoco.backup.stretches import Front, Stretch, StretchRoller
-from zocbf_mujoco.backup.strides import SHORT, Strides
+from zocbf_mujoco.barrier_set import BarrierSet
 from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.trial import Trial
+from zocbf_mujoco.predictors.base import Prediction
+from zocbf_mujoco.trial import Evaluator
 
 _MOST_PERIODS = 10_000
+_SEGMENT_PERIODS = 20
+"""The most periods in one call of the predictor. Each call has a fixed cost, but a plan that
+fails is only found out when its call ends."""
+_BARELY_NEGATIVE = -1e-300
+"""`settled` for a robot that is slow enough, but coasting into a barrier. It ranks just short."""
 
 
-class PlanChecker:
-    def __init__(self, backup: Backup, inputs: InputSet, period: float) -> None:
-        self._dwell = math.ceil(backup.dwell / period - 1e-9)
+class _Front(NamedTuple):
+    """Where some plans stand after `done` periods, with a row for each member of each."""
+
+    states: Array
+    x: Any
+    last_input: Array
+    done: int
+
+
+class PlanRollout:
+    """The one way to check a plan: simulate it, a segment of periods at a time."""
+
+    def __init__(self, backup: Backup, inputs: InputSet, period: float, delay: float) -> None:
+        """`delay` is the seconds for which a control waits in the model before it acts."""
+        # The robot is not at rest while older commands are still on their way.
+        self._dwell = math.ceil((backup.dwell + delay) / period - 1e-9)
         self.policy = LimitedPolicy(backup.policy, inputs, self._dwell)
-        self._roller = StretchRoller(backup, self.policy, period)
-        self._periods = 1 + int(backup.horizon / period + 1e-9)
-        if not 1 < self._periods <= _MOST_PERIODS:
+        self.settled = BarrierSet({"settled": backup.settled}, role="the backup's")
+        self.coast = backup.coast
+        self._period = period
+        self.periods = 1 + int(backup.horizon / period + 1e-9)
+        if not 1 < self.periods <= _MOST_PERIODS:
             raise InputError(
                 f"the backup's horizon must be 1 to {_MOST_PERIODS:,} periods of {period:g} s, "
                 f"got {backup.horizon:g} s."
             )
-        self.reset()
 
-    def reset(self) -> None:
-        """Forget how earlier plans went."""
-        self._strides = Strides()
-        self._begun: tuple[Trial, list[bytes], Stretch] | None = None
-        self.policy.last_settling = 0
-
-    def note_kept(self, inputs: Array, h: Array) -> None:
-        """Learn from the plan that passed and was kept how far to roll the next ones at once."""
-        self.policy.note_settled(inputs)
-        self._strides.kept_h = h
-
-    def probe(self, x: Any, u: Array) -> None:
-        """Raise now if the policy or `settled` has the wrong form."""
-        self._roller.settled(x, u)
-        self.policy.act(x, u)
-        self.policy.ahead(u, 1)
-
-    def begin(self, trial: Trial, u: Array) -> None:
-        """Roll out the start of the plan for `u`, for `check` to take up, and tell `trial` of it.
-
-        Only for a predictor with one member.
-        """
-        front = Front.at_start(trial, 1)
-        stretch = self._roller.roll(trial, [u[None]], front, self._stride(0), lead=True)
-        if stretch.opening is not None:
-            trial.remember(u, stretch.opening, lead=True)
-            self._begun = trial, [u.tobytes()], stretch
-
-    def check(self, trial: Trial, plans: list[Plan], *, ranked: bool, until: float | None) -> None:
-        """Roll `plans` out. If they are `ranked`, those after one that passes may be cut short."""
-        begun, self._begun = self._begun, None
-        if begun is not None and begun[:2] == (trial, [plan.script.tobytes() for plan in plans]):
-            self._follow(trial, plans, begun[2], ranked, until)
-        else:
-            size = trial.predictor.capacity // trial.predictor.members
-            for first in range(0, len(plans), size):
-                batch = plans[first : first + size]
-                stretch = self._next(trial, batch, Front.at_start(trial, len(batch)), until)
-                self._follow(trial, batch, stretch, ranked, until)
-        # Plans are ranked only after one has failed.
-        self._strides.after_failure = ranked or not all(plan.certified for plan in plans)
-
-    def _follow(
-        self,
-        trial: Trial,
-        plans: list[Plan],
-        stretch: Stretch | None,
-        ranked: bool,
-        until: float | None,
+    def check(
+        self, evaluator: Evaluator, plans: list[Plan], *, ranked: bool, until: float | None
     ) -> None:
-        while stretch is not None:
-            for i, plan in enumerate(plans):
-                plan.extend(stretch, i, self._dwell, at_horizon=stretch.done == self._periods)
+        """Roll `plans` out. If they are `ranked`, those after one that passes are cut short."""
+        size = evaluator.predictor.capacity // evaluator.predictor.members
+        for first in range(0, len(plans), size):
+            self._check_together(evaluator, plans[first : first + size], ranked, until)
+
+    def _check_together(
+        self, evaluator: Evaluator, plans: list[Plan], ranked: bool, until: float | None
+    ) -> None:
+        members = evaluator.predictor.members
+        last_input = np.tile(evaluator.previous, (len(plans) * members, 1))
+        front = _Front(evaluator.starts_of(len(plans)), None, last_input, 0)
+        while until is None or time.perf_counter() < until:
+            # Against a deadline, the clock is read after every period.
+            most = min(_SEGMENT_PERIODS if until is None else 1, self.periods - front.done)
+            inputs = self._upcoming([plan.script for plan in plans], front, most)
+            prediction = evaluator.predictor.predict(front.states, inputs, ends=True)
+            done = front.done + inputs.shape[1]
+            segments = self._judged(evaluator, prediction, inputs, front.done)
+            for plan, segment in zip(plans, segments, strict=True):
+                plan.extend(segment, self._dwell, at_horizon=done == self.periods)
             running = [i for i, plan in enumerate(plans) if not plan.finished]
             if not running or (ranked and plans[0].certified):
                 return
-            if ranked and len(running) > 1 and stretch.inputs.shape[1] >= SHORT:
-                # Having come this far, the first is likely to pass.
-                for i in running:
-                    alone = self._next(trial, [plans[i]], stretch.front([i]), until)
-                    self._follow(trial, [plans[i]], alone, ranked, until)
-                    if plans[i].certified:
-                        break
-                return
             plans = [plans[i] for i in running]
-            stretch = self._next(trial, plans, stretch.front(running), until)
+            rows = np.array([i * members + j for i in running for j in range(members)])
+            assert prediction.ends is not None
+            x = prediction.x[(rows + 1) * (len(prediction.u) // len(inputs)) - 1]
+            front = _Front(prediction.ends[rows, -1], x, inputs[rows, -1], done)
 
-    def _next(
-        self, trial: Trial, plans: list[Plan], front: Front, until: float | None
-    ) -> Stretch | None:
-        """None if time is up."""
-        if until is not None and time.perf_counter() >= until:
-            return None
-        most = self._stride(front.done) if until is None else 1
-        return self._roller.roll(trial, [plan.script for plan in plans], front, most)
+    def _upcoming(self, scripts: Sequence[Array], front: _Front, most: int) -> Array:
+        """As many periods' inputs as are known without simulating, (rollouts, periods, m)."""
+        last, members = front.last_input, len(front.last_input) // len(scripts)
+        left = [script[front.done : front.done + most] for script in scripts]
+        parts: list[Array] = []
+        for period in range(max(1, *map(len, left))):
+            # A plan whose script has run out follows the policy.
+            if all(period < len(script) for script in left):
+                u = np.empty_like(last)
+            elif not period:
+                u = self.policy.act(front.x, last)
+            elif (ahead := self.policy.ahead(last, 1)).size:
+                u = ahead[:, 0]
+            else:
+                return np.concatenate(parts, axis=1)
+            for i, script in enumerate(left):
+                if period < len(script):
+                    u[i * members : (i + 1) * members] = script[period]
+            parts.append((last := u)[:, None])
+        return np.concatenate([*parts, self.policy.ahead(last, most - len(parts))], axis=1)
 
-    def _stride(self, done: int) -> int:
-        return min(self._strides.after(done), self._periods - done)
+    def _judged(
+        self, evaluator: Evaluator, prediction: Prediction, inputs: Array, done: int
+    ) -> list[Segment]:
+        """What the barriers and `settled` say of each plan, on its worst member."""
+        x, u, failed, ends = prediction
+        assert ends is not None
+        (rollouts, periods, _), instants = inputs.shape, evaluator.predictor.substeps + 1
+        h = evaluator.barriers.of_rollouts(x, u, rollouts).reshape(rollouts, periods, instants, -1)
+        lows = evaluator.condition.lows(h, inputs, from_present=not done)
+        lows[np.isnan(lows) if failed is None else np.isnan(lows) | failed[:, None, None]] = -np.inf
+        at_ends = slice(instants - 1, None, instants)
+        rest = self.settled.of_rollouts(x[at_ends], u[at_ends], rollouts).min(axis=2)
+        if self.coast:
+            step = self._period / (instants - 1)
+            later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self.coast / step)
+            crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2)
+            rest = np.where(crossing, np.minimum(rest, _BARELY_NEGATIVE), rest)
+        members = evaluator.predictor.members
+        lows = lows.reshape(-1, members, *lows.shape[1:]).min(axis=1)
+        rest = rest.reshape(-1, members, periods).min(axis=1)
+        return [
+            Segment(inputs[row], ends[row], h[row, :, -1], lows[i], rest[i])
+            for i, row in enumerate(range(0, rollouts, members))
+        ]

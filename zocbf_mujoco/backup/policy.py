@@ -6,9 +6,11 @@ import numpy as np
 
 from zocbf_mujoco.backup.definition import Policy
 from zocbf_mujoco.checks import Array, frozen
-from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfError, ZocbfWarning
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.reductions import first_true, last_true
+from zocbf_mujoco.rowwise import RowWise
+from zocbf_mujoco.states import States, fields_of
 
 _SETTLING = 4
 """Periods to run ahead once the input has stopped changing, and the robot is about to settle."""
@@ -21,8 +23,15 @@ class _StateNeeded(BaseException):
 class _Unread:
     """Stands in for states that are not simulated yet."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    @property
+    def model(self) -> Any:
+        return self._fields.model
+
+    def __init__(self, size: int, fields: Any) -> None:
+        self._size, self._fields = size, fields
+
+    def __getitem__(self, rows: slice) -> "_Unread":
+        return _Unread(len(range(self._size)[rows]), self._fields)
 
     def __len__(self) -> int:
         return self._size
@@ -32,15 +41,21 @@ class _Unread:
 
 
 class LimitedPolicy:
+    """A policy whose inputs obey the limits and the rate limits."""
+
     def __init__(self, policy: Policy, inputs: InputSet, dwell: int) -> None:
         self._settling = _SETTLING + dwell
         self.last_settling = 0
-        self._policy, self._inputs = policy, inputs
+        self._policy, self._inputs = RowWise("the backup's policy", policy), inputs
+        self.guarded = [self._policy]
+        self._fields: Any = None
         self.reads_state = False
 
     def act(self, x: Any, previous: Array) -> Array:
         """The next input for each row."""
-        return self._inputs.follow(self._wish(x, previous), previous)
+        if isinstance(x, States):
+            self._fields = fields_of(x)
+        return self._inputs.follow(self._asked(x, previous), previous)
 
     def ahead(self, last: Array, most: int) -> Array:
         """Up to `most` inputs after `last`, (n, periods, m); none if the policy reads the state.
@@ -52,8 +67,9 @@ class LimitedPolicy:
         if self.reads_state or most < 1:
             return np.empty((n, 0, m))
         try:
-            ramp = self._inputs.ramp(last, self._wish(_Unread(n), last), most)
-            true = self.act(_Unread(n * most), ramp[:, :-1].reshape(-1, m)).reshape(n, most, m)
+            ramp = self._inputs.ramp(last, self._asked(_Unread(n, self._fields), last), most)
+            true = self.act(_Unread(n * most, self._fields), ramp[:, :-1].reshape(-1, m))
+            true = true.reshape(n, most, m)
         except (_StateNeeded, InputError):
             self.reads_state = True
             return np.empty((n, 0, m))
@@ -65,13 +81,16 @@ class LimitedPolicy:
         """Learn from a plan's `inputs` how far to run ahead, so that one call of the pool does."""
         self.last_settling = len(inputs) - _changing(inputs[None])
 
-    def _wish(self, x: Any, previous: Array) -> Array:
+    def _asked(self, x: Any, previous: Array) -> Array:
         try:
-            u = np.asarray(self._policy(x, frozen(previous.view())), dtype=np.float64)
-        except ZocbfError:
+            result = self._policy(x, frozen(previous.view()))
+            u = np.asarray(result, dtype=np.float64)
+        except (ZocbfError, ZocbfWarning):
             raise
         except Exception as error:
             raise InputError(f"the backup's policy raised {error!r}.") from error
+        if result is None:
+            raise InputError(f"the backup's policy {NO_RETURN}")
         if u.shape != previous.shape:
             raise InputError(
                 f"the backup's policy must return one input for each state, shape "

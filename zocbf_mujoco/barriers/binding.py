@@ -24,13 +24,15 @@ _Arguments = ParamSpec("_Arguments")
 class Binding(NamedTuple):
     """A ready barrier as it applies to one model."""
 
-    h: Barrier
+    h: Callable[[States, Array], Array]
     parts: list[str]
     """For each constraint, what it bounds, such as "elbow, upper"."""
 
 
 class ReadyBarrier:
     """h(x, u), where `bind` gives the function for the model that `x` belongs to."""
+
+    is_ready = True
 
     def __init__(
         self,
@@ -134,5 +136,5 @@ class Bounds:
         """What each bound applies to, given the values' `names`."""
         return [
             f"{names[column]}, {'lower' if sign > 0 else 'upper'}"
-            for column, sign in zip(self.columns, self.signs, strict=True)
+            for column, sign in zip(self.columns.tolist(), self.signs, strict=True)
         ]

@@ -111,7 +111,9 @@ def _may_collide(model: mujoco.MjModel, a: int, b: int) -> bool:
 def _geoms(model: mujoco.MjModel, names: Names) -> tuple[list[int], set[int]]:
     """The geoms that `names` stand for, and those among them that are only welded on."""
     geoms, bodies = names_of(model, "geom"), names_of(model, "body")
-    colliding, own, welded = parts.colliding_geoms(model), [], []
+    colliding = parts.colliding_geoms(model)
+    own: list[int] = []
+    welded: list[int] = []
     for name in listed(names):
         if not name or name not in geoms + bodies:
             raise InputError(unknown_name("geom or body", name, geoms + bodies))

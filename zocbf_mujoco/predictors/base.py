@@ -30,16 +30,13 @@ class Predictor(Protocol):
     """The most rollouts in one call; a multiple of `members`."""
 
     def load(self, source: Any) -> Array:
-        """The state of the plant, as one vector."""
+        """The state of the plant, as one vector. Raises if it is not a valid one."""
 
     def default_state(self) -> Array:
         """Some valid state, at which to try the user's functions."""
 
     def is_stale(self) -> bool:
         """Whether the user's model was seen to change since it was copied."""
-
-    def require_finite(self, state: Array) -> None:
-        """Raise if `state` is the reason that a rollout failed."""
 
     def same_state(self, state: Array, other: Array) -> bool:
         """Whether the same inputs lead from both states to the same future."""

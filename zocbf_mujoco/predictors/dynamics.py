@@ -1,6 +1,5 @@
 """ẋ for a batch of states, from the user's functions or from a model's forward dynamics."""
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import mujoco
@@ -8,9 +7,10 @@ import numpy as np
 
 from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array, Index
-from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfWarning
 from zocbf_mujoco.inputs import Controls
-from zocbf_mujoco.predictors.pool import Pool
+from zocbf_mujoco.predictors.pool import MujocoPredictor
+from zocbf_mujoco.rowwise import RowWise
 from zocbf_mujoco.states import States
 from zocbf_mujoco.systems import DiscreteSystem, System
 
@@ -25,7 +25,6 @@ class StateSource(Protocol):
     def load(self, source: Any) -> Array: ...
     def default_state(self) -> Array: ...
     def is_stale(self) -> bool: ...
-    def require_finite(self, state: Array) -> None: ...
     def same_state(self, state: Array, other: Array) -> bool: ...
 
 
@@ -49,18 +48,20 @@ class Equations:
         self.moving = np.arange(system.states)
         self._system: Any = system
         self._controls = controls
+        names = ["step"] if self.is_discrete else ["f", "g"]
+        self.guarded = [RowWise(name, getattr(system, name)) for name in names]
 
     def rate(self, states: Array, u: Array) -> Array:
         ctrl, states = self._controls(u), checks.frozen(states.view())
         gain = (len(states), states.shape[1], ctrl.shape[1])
-        drift = _call("f", self._system.f, (states.shape,), states)
-        effect = _call("g", self._system.g, (gain, gain[1:]), states)
+        drift = _call(self.guarded[0], (states.shape,), states)
+        effect = _call(self.guarded[1], (gain, gain[1:]), states)
         rate: Array = drift + np.vecdot(effect, ctrl[:, None])
         return rate
 
     def step(self, states: Array, u: Array) -> Array:
         arguments = (checks.frozen(each.view()) for each in (states, self._controls(u)))
-        return _call("step", self._system.step, (states.shape,), *arguments)
+        return _call(self.guarded[0], (states.shape,), *arguments)
 
     def view(self, states: Array, u: Array) -> Any:
         return checks.frozen(states)
@@ -74,20 +75,23 @@ class Equations:
     def is_stale(self) -> bool:
         return False
 
-    def require_finite(self, state: Array) -> None:
-        """`load` has seen to that."""
-
     def same_state(self, state: Array, other: Array) -> bool:
         return bool((state == other).all())
 
 
-def _call(name: str, function: Callable[..., Any], shapes: Any, *arguments: Array) -> Array:
+def _call(function: RowWise, shapes: Any, *arguments: Array) -> Array:
+    name = function.name
     try:
-        result = np.asarray(function(*arguments), float)
+        returned = function(*arguments)
+        result = np.asarray(returned, float)
+    except ZocbfWarning:
+        raise
     except Exception as error:
         raise ModelRaised(
             f"{name} raised {error!r} on states of shape {arguments[0].shape}."
         ) from error
+    if returned is None:
+        raise InputError(f"{name} {NO_RETURN}")
     if result.shape not in shapes:
         raise InputError(
             f"{name} must return shape {shapes[0]} for {len(arguments[0])} states, but returned "
@@ -99,7 +103,7 @@ def _call(name: str, function: Callable[..., Any], shapes: Any, *arguments: Arra
 class ForwardDynamics:
     """A MuJoCo model as an ODE in its integration state, with quaternions as four numbers."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: MujocoPredictor) -> None:
         self.source: StateSource = pool
         self.substeps = pool.substeps
         self._pool = pool

@@ -1,26 +1,26 @@
 """What the filter needs of a model, and of the data that is passed with it."""
 
 import ctypes
-import warnings
 from typing import Any
 
 import mujoco
 import numpy as np
 
+from zocbf_mujoco import checks
 from zocbf_mujoco.checks import Array
-from zocbf_mujoco.errors import InputError, ZocbfWarning
+from zocbf_mujoco.edits import EditWatch
+from zocbf_mujoco.errors import InputError, warn
+from zocbf_mujoco.fields import Fields
+from zocbf_mujoco.reductions import all_finite, least
 
 MOST_SUBSTEPS = 10_000
 
 _HOOKS = "control passive sensor contactfilter act_dyn act_gain act_bias"
 _CALLBACKS = [(name, getattr(mujoco, f"get_mjcb_{name}")) for name in _HOOKS.split()]
 _SIZES = "nq nv nu na nbody ngeom nsite nmocap nsensordata neq nuserdata npluginstate nhistory"
-# Small enough to compare on every call, and what domain randomization usually writes.
-_WATCHED = (
-    "body_mass body_inertia body_ipos body_pos body_quat geom_size geom_pos geom_friction site_pos "
-    "dof_damping dof_armature dof_frictionloss jnt_stiffness jnt_range actuator_gainprm "
-    "actuator_biasprm actuator_gear actuator_forcerange actuator_ctrlrange"
-)
+_TYPED_DIGITS = 1e-5
+"""A timestep such as 1/240 s is typed to five or six digits."""
+_SHORTEST_QUATERNION = 1e-6
 
 
 def substeps(model: mujoco.MjModel, period: float) -> int:
@@ -33,15 +33,16 @@ def substeps(model: mujoco.MjModel, period: float) -> int:
             "Shorten the period or lengthen the model's timestep."
         )
     steps = max(1, round(ratio))
-    if abs(ratio - steps) > 1e-6:
+    if abs(ratio - steps) > _TYPED_DIGITS * steps:
         raise InputError(
             f"period {period:g} s is not a whole number of the model's {timestep:g} s steps. "
-            f"Use {steps * timestep:g}, or change the timestep."
+            f"Use {steps * timestep:.9g}, or change the timestep."
         )
     return steps
 
 
 def require_actuator(model: mujoco.MjModel) -> None:
+    """Raise if the model has no input."""
     if not model.nu:
         raise InputError("the model has no actuator, so there is no input to filter. Add one.")
 
@@ -72,49 +73,85 @@ def refuse_python_callbacks() -> None:
             ) from None
 
 
+def unwrapped(value: Any) -> Any:
+    """The MjModel or MjData inside a wrapper such as dm_control's; anything else as it is."""
+    inner = getattr(value, "ptr", None)
+    return inner if isinstance(inner, mujoco.MjModel | mujoco.MjData) else value
+
+
+def type_name(value: object) -> str:
+    """With its module, since wrappers borrow MuJoCo's class names."""
+    return f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
+
+
+class StateCheck:
+    """Refuses a state that MuJoCo would silently replace with a harmless one."""
+
+    def __init__(self, fields: Fields) -> None:
+        model, self._columns = fields.model, fields.columns
+        free = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)] + 3
+        balls = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_BALL)]
+        joints = self._columns["qpos"].start + np.concatenate([free, balls])
+        mocaps = self._columns["mocap_quat"].start + 4 * np.arange(model.nmocap)
+        self._quaternions = np.concatenate([joints, mocaps])[:, None] + np.arange(4)
+
+    def __call__(self, state: Array) -> None:
+        """Raise if an entry is not finite, or a quaternion is all zeros."""
+        if not all_finite(state):
+            for name, columns in self._columns.items():
+                # The next input overwrites ctrl.
+                if name != "ctrl":
+                    checks.vector(f"data.{name}", state[columns], columns.stop - columns.start)
+        if not self._quaternions.size:
+            return
+        lengths = abs(state[self._quaternions]).sum(axis=1)
+        if least(lengths) < _SHORTEST_QUATERNION:
+            first = self._quaternions[lengths.argmin(), 0]
+            name = "qpos" if first < self._columns["qpos"].stop else "mocap_quat"
+            raise InputError(
+                f"the quaternion at entry {first - self._columns[name].start} of data.{name} is "
+                "all zeros, which is no attitude. Pass a measured one; upright is (1, 0, 0, 0)."
+            )
+
+
 class SourceModel:
     """The user's model: notices edits to it, and data that belongs to another."""
 
     def __init__(self, model: mujoco.MjModel, *, expects_differences: bool) -> None:
-        self._model = self._accepted = model
+        self._watch = EditWatch(model)
         self._expects_differences = expects_differences
-        self._option = model.opt
-        self._watched = _watched(model)
-        self._parameters = b"".join(self._watched)
-        self._timestep = model.opt.timestep
+        self._other: EditWatch | None = None
+        """On the copy of the model that the last data belonged to, if it did."""
 
     def was_edited(self) -> bool:
-        return (
-            b"".join(self._watched) != self._parameters or self._option.timestep != self._timestep
-        )
+        """Whether the model differs from what it was when it was copied."""
+        return self._watch.was_edited()
 
     def require_own(self, data: Any) -> None:
+        """Raise if `data` is no MjData of this model, or of one laid out like it."""
         if not isinstance(data, mujoco.MjData):
-            raise InputError(f"data must be a mujoco.MjData, got {type(data).__name__}.")
-        other = data.model
-        if other is self._accepted or other is self._model:
+            raise InputError(f"data must be a mujoco.MjData, got {type_name(data)}.")
+        model, other, known = self._watch.model, data.model, self._other
+        if other is model:
+            return
+        if known and other is known.model and (self._expects_differences or not known.was_edited()):
             return
         for size in _SIZES.split():
-            theirs, ours = getattr(other, size), getattr(self._model, size)
+            theirs, ours = getattr(other, size), getattr(model, size)
             if theirs != ours:
                 raise _foreign(f"its {size} is {theirs}, not {ours}")
-        if other.names != self._model.names:
+        if other.names != model.names:
             raise _foreign("its objects have other names")
-        if other.opt.timestep != self._timestep:
-            raise _foreign(f"its timestep is {other.opt.timestep:g}, not {self._timestep:g}")
-        if not self._expects_differences and b"".join(_watched(other)) != self._parameters:
-            warnings.warn(
+        if other.opt.timestep != model.opt.timestep:
+            raise _foreign(f"its timestep is {other.opt.timestep:g}, not {model.opt.timestep:g}")
+        self._other = EditWatch(other)
+        if not self._expects_differences and not self._other.began_as(self._watch):
+            self._expects_differences = True
+            warn(
                 "data belongs to a copy of the filter's model with other parameters, so the plant "
-                "will not do exactly what was checked. Cover the difference with an ensemble.",
-                ZocbfWarning,
-                stacklevel=6,
+                "will not do exactly what was checked. Cover the difference with an ensemble, or "
+                "call safety.reload_model(data.model)."
             )
-        self._accepted = other
-
-
-def _watched(model: mujoco.MjModel) -> list[Any]:
-    arrays = [getattr(model, name) for name in _WATCHED.split()] + [model.opt.gravity]
-    return [memoryview(array) for array in arrays if array.size]
 
 
 def _foreign(difference: str) -> InputError:

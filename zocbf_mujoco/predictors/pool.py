@@ -18,7 +18,7 @@ from zocbf_mujoco.reductions import some
 from zocbf_mujoco.states import States
 
 
-class Pool:
+class MujocoPredictor:
     """Predicts bit for bit what `mj_step` then does to the plant.
 
     It records the fields that barriers have read so far. One that they read for the first time
@@ -42,8 +42,7 @@ class Pool:
         self.capacity = self.clones.capacity
         self.source = model_checks.SourceModel(model, expects_differences=members != [{}])
         self.controls = controls
-        self.runs_plain_model = members == [{}] and not self.clones.persistent
-        """Whether a fresh MjData of the model, given the state, would do as the clones do."""
+        self._check_state = model_checks.StateCheck(self.fields)
         self.now = 0.0
         self.recorded: list[str] = []
         self.derived: list[str] = []
@@ -55,6 +54,7 @@ class Pool:
         self.source.require_own(source)
         state = np.empty(self.fields.state_size)
         mujoco.mj_getState(self.fields.model, source, state, INTEGRATION)
+        self._check_state(state)
         self.now = state[0]
         return state
 
@@ -64,12 +64,6 @@ class Pool:
 
     def is_stale(self) -> bool:
         return self.source.was_edited()
-
-    def require_finite(self, state: Array) -> None:
-        for name, columns in self.fields.columns.items():
-            # The next input overwrites ctrl.
-            if name != "ctrl":
-                checks.vector(f"data.{name}", state[columns], columns.stop - columns.start)
 
     def same_state(self, state: Array, other: Array) -> bool:
         differs = state != other
@@ -100,7 +94,12 @@ class _Rollouts:
     """
 
     def __init__(
-        self, pool: Pool, starts: Array, inputs: Array, previous: Array | None, ends: bool
+        self,
+        pool: MujocoPredictor,
+        starts: Array,
+        inputs: Array,
+        previous: Array | None,
+        ends: bool,
     ) -> None:
         self._pool = pool
         self._starts = starts

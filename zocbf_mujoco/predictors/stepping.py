@@ -73,9 +73,6 @@ class Stepper:
     def is_stale(self) -> bool:
         return self.dynamics.source.is_stale()
 
-    def require_finite(self, state: Array) -> None:
-        self.dynamics.source.require_finite(state)
-
     def same_state(self, state: Array, other: Array) -> bool:
         return self.dynamics.source.same_state(state, other)
 

@@ -49,7 +49,7 @@ class EquationsPlant:
         return self._periods * self._period
 
     def initial_input(self) -> Array:
-        return self.controls.initial_input(None)
+        return self.controls.initial_input(None, is_rate_limited=False, is_in_flight=False)
 
     def snapshot(self) -> dict[str, Array]:
         return {"state": self._state.copy()}

@@ -33,7 +33,8 @@ class MujocoPlant:
         self.model = model = scaled(known, **settings.plant.factors)
         self.data = mujoco.MjData(model)
         self.substeps = model_checks.substeps(model, settings.filter.period)
-        self.controls = Controls(to_ctrl, inputs, model.nu)
+        self.controls = Controls(to_ctrl, inputs, model)
+        self._is_rate_limited = settings.filter.rate_limits is not None
         self._known = known
         self._sensed = mujoco.MjData(known)
         self._scratch = mujoco.MjData(model)
@@ -58,7 +59,9 @@ class MujocoPlant:
         return float(self.data.time)
 
     def initial_input(self) -> Array:
-        return self.controls.initial_input(self.data)
+        return self.controls.initial_input(
+            self.data, is_rate_limited=self._is_rate_limited, is_in_flight=False
+        )
 
     def snapshot(self) -> dict[str, Array]:
         """What a recording keeps of the present state."""

@@ -10,6 +10,11 @@ from zocbf_mujoco.checks import Array
 from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.reductions import least, some
 
+_TIE = 1e-6
+"""Violations this close, relative to their size, are equal; the nearer input then wins."""
+_AMPLE = 1.0
+"""Stands in for a slack of +inf, which no fit can use."""
+
 
 class Exhausted(Exception):
     """The rollouts or the time are used up."""
@@ -41,13 +46,14 @@ class Search:
         self.previous = previous
         self.urgency = urgency
         self.left = budget
-        self.first = first
+        self.first = first[0], _finite(first[1])
         """The nominal input as near as the box allows, and its slacks, which have failed."""
         self.first_distance = self.distance(first[0])
         self._tried, self._slacks = [first[0][None]], [first[1][None]]
         self.best: tuple[Array, Array] | None = None
         """The closest admissible input so far, and its slacks."""
         self.best_distance = math.inf
+        self._best_slack = first[1]
         self.polished: tuple[Array, Array] | None = None
         """A fit's slight improvement on `best`. It is unchecked, so it only seeds later guesses."""
 
@@ -69,7 +75,7 @@ class Search:
                 self._note(allowed[: len(slack)], slack)
             raise Exhausted
         self._note(allowed, slack)
-        return allowed, slack
+        return allowed, _finite(slack)
 
     def attempt_one(self, u: Array) -> tuple[Array, Array]:
         tried, slack = self.attempt(u[None])
@@ -87,22 +93,23 @@ class Search:
         nearest = self.inputs.distance(passed, self.nominal).argmin() if len(passed) > 1 else 0
         distance = self.distance(passed[nearest])
         if self.best is None or distance < self.best_distance:
-            self.best, self.best_distance = (passed[nearest], slack[nearest]), distance
+            self.best, self.best_distance = (passed[nearest], _finite(slack[nearest])), distance
+            self._best_slack = slack[nearest]
             self.polished = None
 
     def history(self) -> tuple[Array, Array]:
         """Every input that was tried, and its slacks."""
-        return np.concatenate(self._tried), np.concatenate(self._slacks)
+        return np.concatenate(self._tried), _finite(np.concatenate(self._slacks))
 
     def leader(self) -> tuple[Array, Array]:
         """The closest admissible input, or failing that the least violating, with its slacks."""
         if self.best is not None:
-            return self.best
-        tried, slack = self.history()
+            return self.best[0], self._best_slack
+        tried, slack = np.concatenate(self._tried), np.concatenate(self._slacks)
         score = violation(slack, self.urgency())
         if np.isinf(score).all():
             return self.snap(self.previous), slack[0]
-        tied = np.flatnonzero(score <= score.min() * (1 + 1e-9))
+        tied = np.flatnonzero(score <= score.min() * (1 + _TIE))
         chosen = tied[self.inputs.distance(tried[tied], self.nominal).argmin()]
         return tried[chosen], slack[chosen]
 
@@ -115,12 +122,16 @@ class Selector(Protocol):
         """Forget earlier periods."""
 
 
+def _finite(slack: Array) -> Array:
+    return np.where(slack == np.inf, _AMPLE, slack)
+
+
 def violation(slack: Array, urgency: Array) -> Array:
     """How badly each of n candidates fails, whatever the units of its slacks; inf if it broke.
 
     Each slack is measured against its own range over the candidates, 0 included.
     """
-    score = np.full(len(slack), np.inf)
+    score, slack = np.full(len(slack), np.inf), _finite(slack)
     usable = np.isfinite(slack).all(axis=1)
     if usable.any():
         slack = slack[usable]
