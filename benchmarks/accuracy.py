@@ -13,9 +13,9 @@ import numpy as np
 from latency import DOWN, ur5e
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.episode import run_episode
+from zocbf_mujoco.episodes.episode import run_episode
 from zocbf_mujoco.gym import SafetyWrapper
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.scenario.loader import load_scenario
 
 sys.path += [str(Path(__file__).resolve().parents[1] / name) for name in ("tests", "examples")]
 from gymnasium_pendulum import safe_pendulum, steps_survived

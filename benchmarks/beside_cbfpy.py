@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.scenario.source import BUNDLED
+from zocbf_mujoco.scenario.loader import BUNDLED
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1", "OPENBLAS_NUM_THREADS": "1"}
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"

@@ -11,8 +11,8 @@ import sys
 import joblib
 import numpy as np
 
-from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.scenario.loader import load_scenario
 
 # Seeds that played no part in choosing the scenarios' settings.
 FIRST_SEEDS = {"rover": 1000, "rover-hills": 2000, "rover-uncertain": 1000, "arm": 1000}

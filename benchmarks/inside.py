@@ -5,9 +5,9 @@ import time
 from unittest.mock import patch
 
 from mujoco import batch
+from zocbf_mujoco.predictors.solo import Solo
 
 from zocbf_mujoco import SafetyFilter
-from zocbf_mujoco.predictors.solo import Solo
 
 
 @contextlib.contextmanager

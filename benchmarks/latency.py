@@ -11,8 +11,8 @@ from measure import PASSES, Result, best_of, medians, seconds
 from mujoco import batch
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.scenario.loader import load_scenario
 
 STEPS = 10
 DOWN = np.array([0, 0.9, 0.3, 0, 0, 0])

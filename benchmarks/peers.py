@@ -20,8 +20,8 @@ from scipy import optimize
 from scipy.stats import qmc
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.scenario.loader import load_scenario
 
 ASSETS = Path(gymnasium.__file__).parent / "envs" / "mujoco" / "assets"
 STEPS = 10

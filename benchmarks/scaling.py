@@ -10,8 +10,8 @@ from latency import DOWN, floor, ur5e
 from measure import Result, medians
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.scenario.source import BUNDLED, load_scenario
+from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.scenario.loader import BUNDLED, load_scenario
 
 
 def _constraints(size):

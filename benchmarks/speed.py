@@ -12,7 +12,7 @@ import peers
 import scaling
 from matplotlib.figure import Figure
 
-from zocbf_mujoco import colours
+from zocbf_mujoco.utils import colours
 
 OUT = Path("runs") / "benchmarks"
 

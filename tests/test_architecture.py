@@ -1,36 +1,68 @@
-import re
+import ast
 import subprocess
 import sys
 import zipfile
 
 from support import ROOT
 
-LAYERS = [
-    "errors checks reductions colours extras files quiet fields states barrier_set condition "
-    "edits actuators rowwise inputs decision systems ensemble parameters mjcf tables barriers recording",
+PACKAGE = ROOT / "zocbf_mujoco"
+ORDER = [
+    "errors",
+    "utils",
+    "model",
+    "barriers",
+    "controllers",
+    "uncertainty",
     "predictors",
-    "trial stuck robot probe expansion approximate_trials selectors",
-    "choice reporting backup braking methods settings assembly",
-    "filter estimates gym",
-    "rover scenario episode",
-    "results candidates",
-    "verification playback plots",
-    "cli __init__ __main__",
+    "condition",
+    "selectors",
+    "backup",
+    "filter",
+    "gym",
+    "robots",
+    "scenario",
+    "episodes",
+    "plots",
+    "playback",
+    "verification",
+    "calibration",
+    "cli",
+    "__init__",
+    "__main__",
 ]
-LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 
 
-def test_imports_point_only_leftwards():
-    package, backwards = ROOT / "zocbf_mujoco", []
-    for path in package.rglob("*.py"):
-        own, source = (
-            path.relative_to(package).parts[0].removesuffix(".py"),
-            path.read_text("utf-8"),
-        )
-        imported = re.findall(r"from zocbf_mujoco\.(\w+)", source)
-        imported += ", ".join(re.findall(r"from zocbf_mujoco import (.+)", source)).split(", ")
-        backwards += [(own, name) for name in imported if name and LEVEL[name] > LEVEL[own]]
-    assert not backwards
+def imports():
+    """(the importing file, the imported name), both as paths inside the package."""
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            names = []
+            if isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                names = [alias.name for alias in node.names]
+            for name in names:
+                if name.startswith("zocbf_mujoco."):
+                    yield own, name.split(".")[1:]
+
+
+def test_a_folder_imports_only_from_those_before_it():
+    found = list(imports())
+    assert len(found) > 100
+    assert not [(own, name) for own, name in found if ORDER.index(name[0]) > ORDER.index(own[0])]
+
+
+def test_scenarios_find_robots_through_the_registry_alone():
+    users = {own for own, name in imports() if own[0] == "scenario" and name[0] == "robots"}
+    assert users == {("scenario", "registry")}
+
+
+def test_the_root_is_small_and_every_folder_states_its_contract():
+    assert len(list(PACKAGE.glob("*.py"))) <= 8
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
 
 def test_the_wheel_runs_a_bundled_scenario_from_anywhere(tmp_path):

@@ -12,7 +12,7 @@ from support import ROOT, read_json
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.cli.arguments import parser
-from zocbf_mujoco.scenario import components, schema
+from zocbf_mujoco.scenario import registry, schema
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -61,7 +61,7 @@ def test_every_public_name_and_keyword_is_documented():
 def test_every_scenario_key_and_built_in_is_documented():
     tables = [each for each in vars(schema).values() if hasattr(each, "model_fields")]
     names = [key for table in tables for key in table.model_fields]
-    names += [name for kind in components.BUILT_IN.values() for name in kind]
+    names += [name for kind in registry.BUILT_IN.values() for name in kind]
     assert not missing(names, "scenarios", "rover", "api")
 
 

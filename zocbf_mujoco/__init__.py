@@ -5,21 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.braking import brake_force, brake_velocity
-from zocbf_mujoco.decision import Decision, Status
-from zocbf_mujoco.ensemble import Ensemble
+from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
+from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
-from zocbf_mujoco.estimates import Estimate, estimate_delta, estimate_margin
-from zocbf_mujoco.filter import SafetyFilter
-from zocbf_mujoco.recording import Recording, load_recording
-from zocbf_mujoco.states import States
-from zocbf_mujoco.systems import DiscreteSystem, System
+from zocbf_mujoco.filter.decision import Decision, Status
+from zocbf_mujoco.filter.safety_filter import SafetyFilter
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.model.systems import DiscreteSystem, System
+from zocbf_mujoco.uncertainty.ensemble import Ensemble
 
 if TYPE_CHECKING:
+    from zocbf_mujoco.episodes.recording import Recording, load_recording
     from zocbf_mujoco.verification.batch import verify
 
 # These bring in libraries that a control loop has no use for.
-_ON_FIRST_USE = {"verify": "verification.batch"}
+_ON_FIRST_USE = {
+    "Recording": "episodes.recording",
+    "load_recording": "episodes.recording",
+    "verify": "verification.batch",
+}
 
 __all__ = [
     "Backup",

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zocbf_mujoco import extras
-from zocbf_mujoco.actuators import control_range
-from zocbf_mujoco.barrier_set import Barriers
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.barriers.barrier_set import Barriers
+from zocbf_mujoco.controllers.inputs import ToCtrl, input_box
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.filter import SafetyFilter
-from zocbf_mujoco.inputs import ToCtrl, input_box
-from zocbf_mujoco.predictors.model_checks import unwrapped
-from zocbf_mujoco.settings import overlap
+from zocbf_mujoco.filter.safety_filter import SafetyFilter
+from zocbf_mujoco.filter.settings import overlap
+from zocbf_mujoco.model.actuators import control_range
+from zocbf_mujoco.model.validation import unwrapped
+from zocbf_mujoco.utils import extras
+from zocbf_mujoco.utils.checks import Array
 
 if TYPE_CHECKING:
     import gymnasium

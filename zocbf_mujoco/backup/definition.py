@@ -6,9 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from zocbf_mujoco import checks
-from zocbf_mujoco.barrier_set import Barrier
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.barriers.barrier_set import Barrier
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 Policy = Callable[[Any, Array], ArrayLike]
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.reductions import all_valid, least
+from zocbf_mujoco.utils.arrays import all_valid, least
+from zocbf_mujoco.utils.checks import Array
 
 
 class Segment(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from zocbf_mujoco.backup.definition import Policy
-from zocbf_mujoco.checks import Array, frozen
+from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfError, ZocbfWarning
-from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.reductions import first_true, last_true
-from zocbf_mujoco.rowwise import RowWise
-from zocbf_mujoco.states import States, fields_of
+from zocbf_mujoco.model.states import States, fields_of
+from zocbf_mujoco.utils.arrays import first_true, last_true
+from zocbf_mujoco.utils.checks import Array, frozen
+from zocbf_mujoco.utils.rowwise import RowWise
 
 _SETTLING = 4
 """Periods to run ahead once the input has stopped changing, and the robot is about to settle."""

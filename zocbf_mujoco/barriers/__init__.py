@@ -1,4 +1,8 @@
-"""Ready barriers. Each function returns an h(x, u) that is >= 0 when safe, for any model."""
+"""Ready barriers. Each function returns an h(x, u) that is >= 0 when safe, for any model.
+
+A barrier gets a batch of states, and each row of its result depends on that row alone. A ready one
+measures all that its name says, or says what it cannot measure.
+"""
 
 from zocbf_mujoco.barriers.binding import add_sensors
 from zocbf_mujoco.barriers.distances import clearance, self_collision

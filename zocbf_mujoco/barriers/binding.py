@@ -9,12 +9,13 @@ import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zocbf_mujoco import checks, mjcf
-from zocbf_mujoco.barrier_set import Barrier, Barriers, BarrierSet
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.barriers.barrier_set import Barrier, Barriers, BarrierSet
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import Fields
-from zocbf_mujoco.states import States, fields_of
+from zocbf_mujoco.model import mjcf
+from zocbf_mujoco.model.fields import Fields
+from zocbf_mujoco.model.states import States, fields_of
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 Names = str | Sequence[str]
 Numbers = float | Sequence[float]

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
 from zocbf_mujoco.barriers import parts
 from zocbf_mujoco.barriers.binding import Binding, Names, ReadyBarrier, listed, ready
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError, unknown_name, warn
-from zocbf_mujoco.fields import Fields, find, is_disabled, label_of, names_of
-from zocbf_mujoco.states import States
+from zocbf_mujoco.model.fields import Fields, find, is_disabled, label_of, names_of
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 Pair = tuple[int, int]
 Gaps = dict[Pair, float]

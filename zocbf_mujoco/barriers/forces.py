@@ -7,7 +7,6 @@ from typing import NamedTuple
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
 from zocbf_mujoco.barriers import parts
 from zocbf_mujoco.barriers.binding import (
     Binding,
@@ -18,11 +17,12 @@ from zocbf_mujoco.barriers.binding import (
     listed,
     ready,
 )
-from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.fields import INTEGRATION, Fields, find, is_disabled, label_of
-from zocbf_mujoco.quiet import quiet_mujoco
-from zocbf_mujoco.states import States, state_rows
+from zocbf_mujoco.model.fields import INTEGRATION, Fields, find, is_disabled, label_of
+from zocbf_mujoco.model.quiet import quiet_mujoco
+from zocbf_mujoco.model.states import States, state_rows
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array, Mask
 
 _SLOTS = 16
 # A contact sensor's data="found force", reduce="maxforce", and num.

@@ -5,7 +5,6 @@ import math
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
 from zocbf_mujoco.barriers.binding import (
     Binding,
     Bounds,
@@ -15,10 +14,11 @@ from zocbf_mujoco.barriers.binding import (
     listed,
     ready,
 )
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.fields import Fields, find, label_of
-from zocbf_mujoco.states import States
+from zocbf_mujoco.model.fields import Fields, find, label_of
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 _HINGE, _BALL = int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_BALL)
 _SCALAR_JOINTS = (_HINGE, int(mujoco.mjtJoint.mjJNT_SLIDE))

@@ -3,8 +3,8 @@
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.checks import Mask
-from zocbf_mujoco.fields import fresh_sensors
+from zocbf_mujoco.model.fields import fresh_sensors
+from zocbf_mujoco.utils.checks import Mask
 
 
 def subtree(model: mujoco.MjModel, root: int) -> list[int]:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
 from zocbf_mujoco.barriers.binding import Binding, Bounds, Names, ReadyBarrier, listed, ready
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.fields import Fields, find
-from zocbf_mujoco.states import States
+from zocbf_mujoco.model.fields import Fields, find
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 
 def _free_address(model: mujoco.MjModel, body: int) -> int | None:

@@ -4,10 +4,10 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco.barriers.binding import Binding, Bounds, Numbers, ReadyBarrier, ready
-from zocbf_mujoco.checks import Array, Mask
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import Fields, find
-from zocbf_mujoco.states import States
+from zocbf_mujoco.model.fields import Fields, find
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.utils.checks import Array, Mask
 
 _RAY_FIELDS = ((1, True), (3, False), (3, False), (3, False), (3, False), (1, True))
 """In the order of mjtRayDataField: each field's size, and whether it is a distance."""

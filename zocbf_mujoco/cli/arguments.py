@@ -5,7 +5,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco.methods import METHODS
+from zocbf_mujoco.filter.methods import METHODS
 from zocbf_mujoco.scenario.keys import parse_assignment
 
 METHOD_NAMES = ("rollout", *METHODS)

@@ -6,13 +6,13 @@ import io
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco import files
 from zocbf_mujoco.cli import console, output
 from zocbf_mujoco.cli.arguments import METHOD_NAMES, overrides
 from zocbf_mujoco.cli.run import run_with_progress
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.plots import comparison, style
-from zocbf_mujoco.scenario.source import Scenario, load_scenario
+from zocbf_mujoco.scenario.loader import Scenario, load_scenario
+from zocbf_mujoco.utils import files
 
 _HEADER = ("method", "safe", "min_h", "deviation", "infeasible", "median_ms", "p99_ms")
 

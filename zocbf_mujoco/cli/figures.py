@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from zocbf_mujoco import files
 from zocbf_mujoco.cli import output
 from zocbf_mujoco.cli.run import run_with_progress
-from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.episodes.episode import Episode
 from zocbf_mujoco.plots import paper, style
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.scenario.loader import load_scenario
+from zocbf_mujoco.utils import files
 
 
 def execute(options: argparse.Namespace) -> bool:

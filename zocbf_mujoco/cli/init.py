@@ -5,8 +5,9 @@ import os
 import shlex
 from pathlib import Path
 
-from zocbf_mujoco import files, mjcf
-from zocbf_mujoco.scenario.starter import starter_scenario
+from zocbf_mujoco.model import mjcf
+from zocbf_mujoco.scenario.template import starter_scenario
+from zocbf_mujoco.utils import files
 
 
 def execute(options: argparse.Namespace) -> bool:

@@ -3,7 +3,7 @@
 import argparse
 
 from zocbf_mujoco.cli import console
-from zocbf_mujoco.scenario.source import bundled_names, load_scenario
+from zocbf_mujoco.scenario.loader import bundled_names, load_scenario
 
 
 def execute(options: argparse.Namespace) -> bool:

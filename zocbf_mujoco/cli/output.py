@@ -9,8 +9,9 @@ from pathlib import Path
 
 import filelock
 
-from zocbf_mujoco import files, recording, results
+from zocbf_mujoco.episodes import recording, results
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.utils import files
 
 _HEAD_BYTES = 4096
 _CSV_HEADS = {"trace.csv": b"time,status,", "methods.csv": b"method,safe,min_h,"}

@@ -5,12 +5,13 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco import files, results
-from zocbf_mujoco.candidates import CandidateRecorder
 from zocbf_mujoco.cli import console, output
 from zocbf_mujoco.cli.arguments import overrides
-from zocbf_mujoco.episode import STATUSES, Episode, Observer, distinct, run_episode
-from zocbf_mujoco.scenario.source import Scenario, load_scenario
+from zocbf_mujoco.episodes import results
+from zocbf_mujoco.episodes.candidates import CandidateRecorder
+from zocbf_mujoco.episodes.episode import STATUSES, Episode, Observer, distinct, run_episode
+from zocbf_mujoco.scenario.loader import Scenario, load_scenario
+from zocbf_mujoco.utils import files
 
 _OWN_ROWS = (
     *("verdict", "min h", "periods", "diverged", "interventions", "decision"),

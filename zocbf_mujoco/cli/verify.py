@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from zocbf_mujoco import results
 from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import overrides
+from zocbf_mujoco.episodes import results
 from zocbf_mujoco.errors import ZocbfError
-from zocbf_mujoco.scenario.source import load_scenario
+from zocbf_mujoco.scenario.loader import load_scenario
 from zocbf_mujoco.verification import verdict
 from zocbf_mujoco.verification.batch import verify
 from zocbf_mujoco.verification.cluster import ClusterError

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from zocbf_mujoco import checks, files
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.cli import console
+from zocbf_mujoco.episodes.recording import is_recording, load_recording
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.track import Track
-from zocbf_mujoco.recording import is_recording, load_recording
+from zocbf_mujoco.utils import checks, files
+from zocbf_mujoco.utils.checks import Array
 
 _MOST_HTML_FRAMES = 1200
 _MOST_VIDEO_FRAMES = 100_000

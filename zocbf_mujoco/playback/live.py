@@ -7,15 +7,15 @@ import glfw
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import results
-from zocbf_mujoco.candidates import CandidateRecorder
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.controllers.inputs import InputSet
+from zocbf_mujoco.episodes import results
+from zocbf_mujoco.episodes.candidates import CandidateRecorder
+from zocbf_mujoco.episodes.episode import Episode
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.inputs import InputSet
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.track import Track
 from zocbf_mujoco.playback.window import Window, require_display
+from zocbf_mujoco.utils.checks import Array
 
 _PRESSES_PER_RANGE = 10
 _ARROWS = {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from zocbf_mujoco import colours
 from zocbf_mujoco.playback.story import CANDIDATE_COLOURS, Frame
+from zocbf_mujoco.utils import colours
 
 WIDTH = 280
 _MARGIN, _ROW, _CHART, _LABEL = 8, 15, 56, 62

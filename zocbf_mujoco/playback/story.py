@@ -6,10 +6,10 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.episodes.recording import CANDIDATE_KINDS
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.track import Track
-from zocbf_mujoco.recording import CANDIDATE_KINDS
+from zocbf_mujoco.utils.checks import Array
 
 GHOST = (0.95, 0.45, 0.1)
 CANDIDATE_COLOURS = {

@@ -5,10 +5,10 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.episodes.recording import Recording
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import followed_point
-from zocbf_mujoco.recording import Recording
+from zocbf_mujoco.model.fields import followed_point
+from zocbf_mujoco.utils.checks import Array
 
 
 class Track:

@@ -10,12 +10,12 @@ import mujoco
 import numpy as np
 from PIL import Image
 
-from zocbf_mujoco import extras, files
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.playback import overlay
 from zocbf_mujoco.playback.headless import gl_context
 from zocbf_mujoco.playback.panel import WIDTH, draw_panel
 from zocbf_mujoco.playback.story import Story
+from zocbf_mujoco.utils import extras, files
+from zocbf_mujoco.utils.checks import Array
 
 _PALETTE = "split[a][b];[a]palettegen=max_colors=80[p];[b][p]paletteuse=dither=none"
 _ENCODERS: dict[str, dict[str, Any]] = {

@@ -8,12 +8,12 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import colours, files
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.playback.panel import draw_panel
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.transport import SPEEDS, Transport
 from zocbf_mujoco.playback.web_scene import WebScene, viser_server
+from zocbf_mujoco.utils import colours, files
+from zocbf_mujoco.utils.checks import Array
 
 _MOST_PLOTS = 4
 _PLOT_POINTS = 2000

@@ -9,8 +9,8 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import extras
 from zocbf_mujoco.playback.story import GHOST, Frame, Story
+from zocbf_mujoco.utils import extras
 
 _DRAWN_GROUPS = 3
 

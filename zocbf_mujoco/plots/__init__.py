@@ -1,1 +1,1 @@
-"""Figures. Only the command line and the reports import this package."""
+"""Figures of runs. Each function draws from stored arrays and returns an image; none simulates."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from zocbf_mujoco import colours
 from zocbf_mujoco.plots import style
+from zocbf_mujoco.utils import colours
 
 
 def methods_figure(name: str, summaries: dict[str, dict[str, Any]]) -> Figure:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from zocbf_mujoco import colours
-from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.episodes.episode import Episode
 from zocbf_mujoco.plots import style
-from zocbf_mujoco.rover.terrain import paper_height
+from zocbf_mujoco.robots.rover.terrain import paper_height
+from zocbf_mujoco.utils import colours
 
 
 def double_integrator(runs: dict[str, tuple[Episode, Episode]]) -> Figure:

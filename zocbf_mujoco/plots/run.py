@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from zocbf_mujoco import colours
-from zocbf_mujoco.episode import STATUSES, Episode
+from zocbf_mujoco.episodes.episode import STATUSES, Episode
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.plots.terrain import draw_paths
+from zocbf_mujoco.utils import colours
 
 _MOST_LINES = 8
 _MOST_INPUT_PANELS = 2

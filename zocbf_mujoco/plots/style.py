@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from zocbf_mujoco import colours
-from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.episodes.episode import Episode
+from zocbf_mujoco.utils import colours
 
 
 def run_label(run: Episode) -> str:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from zocbf_mujoco import colours
-from zocbf_mujoco.episode import Episode
+from zocbf_mujoco.episodes.episode import Episode
 from zocbf_mujoco.plots import style
-from zocbf_mujoco.rover.terrain import Terrain
+from zocbf_mujoco.robots.rover.terrain import Terrain
+from zocbf_mujoco.utils import colours
 
 
 def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:

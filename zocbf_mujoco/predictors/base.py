@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array, Index, Mask
+from zocbf_mujoco.utils.checks import Array, Index, Mask
 
 
 class Prediction(NamedTuple):

@@ -11,12 +11,12 @@ import mujoco
 import numpy as np
 from mujoco import batch
 
-from zocbf_mujoco.checks import Array, Index, Mask
 from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.fields import INTEGRATION, Fields
-from zocbf_mujoco.predictors import model_checks
-from zocbf_mujoco.quiet import quiet_mujoco
-from zocbf_mujoco.reductions import every
+from zocbf_mujoco.model import validation
+from zocbf_mujoco.model.fields import INTEGRATION, Fields
+from zocbf_mujoco.model.quiet import quiet_mujoco
+from zocbf_mujoco.utils.arrays import every
+from zocbf_mujoco.utils.checks import Array, Index, Mask
 
 _MOST_CLONES = 256
 _MOST_PERSISTENT_CLONES = 16
@@ -142,7 +142,7 @@ class Clones:
         except batch.SimulationError as error:
             raised = error.ids
         except ValueError:
-            model_checks.refuse_python_callbacks()
+            validation.refuse_python_callbacks()
             raise
         # A diverged simulation resets itself and looks harmless. Only its counters tell.
         if raised is None and not np.count_nonzero(sims.warning):

@@ -5,14 +5,14 @@ from typing import Any, Protocol
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
-from zocbf_mujoco.checks import Array, Index
+from zocbf_mujoco.controllers.inputs import Controls
 from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfWarning
-from zocbf_mujoco.inputs import Controls
-from zocbf_mujoco.predictors.pool import MujocoPredictor
-from zocbf_mujoco.rowwise import RowWise
-from zocbf_mujoco.states import States
-from zocbf_mujoco.systems import DiscreteSystem, System
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.model.systems import DiscreteSystem, System
+from zocbf_mujoco.predictors.mujoco import MujocoPredictor
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array, Index
+from zocbf_mujoco.utils.rowwise import RowWise
 
 
 class ModelRaised(InputError):

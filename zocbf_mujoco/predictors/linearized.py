@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.inputs import InputSet
+from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.predictors.dynamics import Dynamics
+from zocbf_mujoco.utils.checks import Array
 
 _STEP = 1e-6
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco import checks
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.controllers.inputs import Controls
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.inputs import Controls
-from zocbf_mujoco.predictors import stepping
+from zocbf_mujoco.model.systems import DiscreteSystem, System
+from zocbf_mujoco.predictors import runge_kutta
 from zocbf_mujoco.predictors.dynamics import Equations
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.plant import Diverged
-from zocbf_mujoco.systems import DiscreteSystem, System
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 _REFINEMENT = 2
 """The plant takes finer steps than the filter, so that it is no copy of the prediction."""
@@ -33,7 +33,7 @@ class EquationsPlant:
         equations = Equations(system, Controls(None, 0, None))
         self._period, self._periods, self._state = settings.filter.period, 0, start
         self.substeps = 1 if equations.is_discrete else equations.substeps * _REFINEMENT
-        self._advance = stepping.in_substeps(equations, self._period, self.substeps)
+        self._advance = runge_kutta.in_substeps(equations, self._period, self.substeps)
         self._random = np.random.default_rng(settings.seed)
         noise = settings.plant.noise.state
         self._noise = checks.vector("plant.noise.state", noise, len(start), broadcast=True)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco.barrier_set import Barrier, BarrierSet
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.barriers.barrier_set import Barrier, BarrierSet
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.scenario.user_code import describe
+from zocbf_mujoco.utils.checks import Array
 
 _log = logging.getLogger(__name__)
 

@@ -6,16 +6,16 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.controllers.inputs import Controls, ToCtrl
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import INTEGRATION, Fields, find, state_of
-from zocbf_mujoco.inputs import Controls, ToCtrl
-from zocbf_mujoco.parameters import scaled
-from zocbf_mujoco.predictors import model_checks
-from zocbf_mujoco.quiet import quiet_mujoco
+from zocbf_mujoco.model import validation
+from zocbf_mujoco.model.fields import INTEGRATION, Fields, find, state_of
+from zocbf_mujoco.model.quiet import quiet_mujoco
+from zocbf_mujoco.model.states import States
 from zocbf_mujoco.scenario import schema
-from zocbf_mujoco.states import States
+from zocbf_mujoco.uncertainty.ensemble import scaled
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 _SETTABLE = ("qfrc_applied", "xfrc_applied", "mocap_pos", "mocap_quat", "eq_active", "userdata")
 _READ_ONLY = ("time", "qpos", "qvel", "act")
@@ -32,7 +32,7 @@ class MujocoPlant:
         """`known` is the model that filter and controller have; the plant may differ from it."""
         self.model = model = scaled(known, **settings.plant.factors)
         self.data = mujoco.MjData(model)
-        self.substeps = model_checks.substeps(model, settings.filter.period)
+        self.substeps = validation.substeps(model, settings.filter.period)
         self.controls = Controls(to_ctrl, inputs, model)
         self._is_rate_limited = settings.filter.rate_limits is not None
         self._known = known

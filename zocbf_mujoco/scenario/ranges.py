@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.scenario import keys
-from zocbf_mujoco.tables import Real, Table, validate
+from zocbf_mujoco.scenario.tables import Table, validate
+from zocbf_mujoco.utils.annotations import Real
+from zocbf_mujoco.utils.checks import Array
 
 
 class _Bounds(Table):

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from zocbf_mujoco.tables import NonNegative, Numbers, Positive, Real, Table, Vector2, Vector3
+from zocbf_mujoco.scenario.tables import Table
+from zocbf_mujoco.utils.annotations import NonNegative, Numbers, Positive, Real, Vector2, Vector3
 
 FORMAT_VERSION = 1
 

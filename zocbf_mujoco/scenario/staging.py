@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
-from zocbf_mujoco import checks, mjcf
 from zocbf_mujoco.barriers.binding import with_sensors
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.controllers.inputs import Controls, ToCtrl
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import find
-from zocbf_mujoco.inputs import Controls, ToCtrl
-from zocbf_mujoco.parameters import scaled
-from zocbf_mujoco.quiet import quiet_mujoco
-from zocbf_mujoco.rover.drive import Drive, planar_pose
+from zocbf_mujoco.filter.settings import input_limits
+from zocbf_mujoco.model import mjcf
+from zocbf_mujoco.model.fields import find
+from zocbf_mujoco.model.quiet import quiet_mujoco
+from zocbf_mujoco.model.systems import DiscreteSystem, System
+from zocbf_mujoco.robots.rover.drive import Drive, planar_pose
 from zocbf_mujoco.scenario import schema
-from zocbf_mujoco.scenario.components import Builder
 from zocbf_mujoco.scenario.equations_plant import EquationsPlant
 from zocbf_mujoco.scenario.plant import MujocoPlant
-from zocbf_mujoco.settings import input_limits
-from zocbf_mujoco.systems import DiscreteSystem, System
+from zocbf_mujoco.scenario.registry import Builder
+from zocbf_mujoco.uncertainty.ensemble import scaled
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
 
 
 class Stage(NamedTuple):

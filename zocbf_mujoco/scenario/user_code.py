@@ -6,9 +6,9 @@ import types
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco import files
 from zocbf_mujoco.errors import InputError, unknown_name
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.loader import Scenario
+from zocbf_mujoco.utils import files
 
 
 def is_reference(use: str) -> bool:

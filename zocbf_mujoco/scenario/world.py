@@ -6,17 +6,17 @@ from typing import Any
 import mujoco
 
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.braking import both
-from zocbf_mujoco.ensemble import Ensemble
+from zocbf_mujoco.backup.ready.braking import both
+from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.fields import find, names_of
-from zocbf_mujoco.filter import SafetyFilter
-from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.rover.route import Route
-from zocbf_mujoco.rover.terrain import Terrain
+from zocbf_mujoco.filter.safety_filter import SafetyFilter
+from zocbf_mujoco.model.fields import find, names_of
+from zocbf_mujoco.robots.rover.route import Route
+from zocbf_mujoco.robots.rover.terrain import Terrain
 from zocbf_mujoco.scenario import schema, staging
-from zocbf_mujoco.scenario.components import Builder
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.loader import Scenario
+from zocbf_mujoco.scenario.registry import Builder
+from zocbf_mujoco.uncertainty.ensemble import Ensemble
 
 MOST_PERIODS = 1_000_000
 MOST_STEPS = 100_000_000

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.selectors import samples
 from zocbf_mujoco.selectors.descent import Outcome, approach, descend
 from zocbf_mujoco.selectors.search import Search
 from zocbf_mujoco.selectors.warm_start import WarmStart
+from zocbf_mujoco.utils.checks import Array
 
 _CLOUD = 1024
 _PERIODS_BETWEEN_SURVEYS = 10

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array, Index
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.checks import Array, Index
 
 
 class Axes(NamedTuple):

@@ -4,12 +4,12 @@ import enum
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.reductions import all_finite, least
 from zocbf_mujoco.selectors.linear_fit import LinearFit
 from zocbf_mujoco.selectors.plateaus import past_plateaus
 from zocbf_mujoco.selectors.search import Search
 from zocbf_mujoco.selectors.spot_check import MANY_INPUTS, passes_spot_check
+from zocbf_mujoco.utils.arrays import all_finite, least
+from zocbf_mujoco.utils.checks import Array
 
 _MOST_FITS = 8
 _STEPS_PER_FIT = 4

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array, Index
-from zocbf_mujoco.reductions import all_finite, greatest
 from zocbf_mujoco.selectors.axes import axes_of
 from zocbf_mujoco.selectors.qp import least_violating, solve_qp
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.arrays import all_finite, greatest
+from zocbf_mujoco.utils.checks import Array, Index
 
 PROBE = 1e-3
 _WIDE_PROBE = 0.1

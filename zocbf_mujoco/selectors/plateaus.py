@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array, Index
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.checks import Array, Index
 
 _HALVINGS = 7
 

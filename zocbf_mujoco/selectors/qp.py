@@ -3,8 +3,8 @@
 import daqp
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.reductions import all_finite
+from zocbf_mujoco.utils.arrays import all_finite
+from zocbf_mujoco.utils.checks import Array
 
 _UNBOUNDED = 1e30
 _TIE_BREAK = 1e-4

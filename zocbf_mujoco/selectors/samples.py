@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.utils.checks import Array
 
 _MOST_INPUTS_WITH_CORNERS = 3
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.inputs import InputSet
-from zocbf_mujoco.reductions import least, some
+from zocbf_mujoco.controllers.inputs import InputSet
+from zocbf_mujoco.utils.arrays import least, some
+from zocbf_mujoco.utils.checks import Array
 
 _TIE = 1e-6
 """Violations this close, relative to their size, are equal; the nearer input then wins."""

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.selectors.descent import descend
 from zocbf_mujoco.selectors.linear_fit import LinearFit
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.checks import Array
 
 _CLEARANCE = 1e-8
 """Aim this many widths of the input box inside the boundary, so that rounding cannot fail it."""

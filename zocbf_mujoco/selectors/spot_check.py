@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.reductions import least
 from zocbf_mujoco.selectors.axes import axes_of
 from zocbf_mujoco.selectors.linear_fit import PROBE, LinearFit
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.arrays import least
+from zocbf_mujoco.utils.checks import Array
 
 MANY_INPUTS = 12
 """From this many on, it pays to spend a few rollouts on saving a fit."""

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.reductions import greatest, least
 from zocbf_mujoco.selectors.descent import CLEARANCE
 from zocbf_mujoco.selectors.search import Search
+from zocbf_mujoco.utils.arrays import greatest, least
+from zocbf_mujoco.utils.checks import Array
 
 _MOST_STRETCH = 5.0
 _MOST_SHRINK = 1.3

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco import checks, files, recording
+from zocbf_mujoco.episodes import recording
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.scenario.source import Scenario, load_scenario
+from zocbf_mujoco.scenario.loader import Scenario, load_scenario
+from zocbf_mujoco.utils import checks, files
 from zocbf_mujoco.verification import bundle, store
 from zocbf_mujoco.verification import falsify as search
 from zocbf_mujoco.verification import feasibility as definition

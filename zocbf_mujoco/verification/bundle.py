@@ -7,10 +7,11 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco import files, mjcf
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.model import mjcf
+from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.world import World
+from zocbf_mujoco.utils import files
 from zocbf_mujoco.verification import stored_json
 
 _MOST_FILE_BYTES = 2**30

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
-from zocbf_mujoco import extras, results
+from zocbf_mujoco.episodes import results
 from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.utils import extras
 from zocbf_mujoco.verification import isolation
 
 _CONNECT_SECONDS = 10

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import joblib
 
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.verification import cluster, isolation
 
 Request = dict[str, Any]

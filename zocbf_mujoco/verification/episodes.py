@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco import results
-from zocbf_mujoco.episode import run_episode
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.episodes import results
+from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.scenario.loader import Scenario
 
 FAILED = {"safe": False, "min_h": None}
 """What is known of an episode that raised, hung or crashed."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from zocbf_mujoco.checks import Array
 from zocbf_mujoco.scenario.ranges import Range
+from zocbf_mujoco.utils.checks import Array
 from zocbf_mujoco.verification.dispatch import Dispatch
 from zocbf_mujoco.verification.episodes import least_h
 from zocbf_mujoco.verification.log import Log

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from zocbf_mujoco.checks import Array
-from zocbf_mujoco.decision import Status
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.filter.decision import Status
+from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.world import World
+from zocbf_mujoco.utils.checks import Array
 
 # The definition is about the bare inequality and the whole input set.
 _BARE = {"backup": None, "lookahead": 1, "intersample": False, "rate_limits": None}

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from zocbf_mujoco import files
 from zocbf_mujoco.errors import InputError, ZocbfError
+from zocbf_mujoco.utils import files
 from zocbf_mujoco.verification import stored_json
 
 _MOST_LINE_BYTES = 2**24

@@ -7,11 +7,11 @@ from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zocbf_mujoco import files
 from zocbf_mujoco.plots import style
-from zocbf_mujoco.plots import verification as plots
 from zocbf_mujoco.scenario.keys import toml_value
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.loader import Scenario
+from zocbf_mujoco.utils import files
+from zocbf_mujoco.verification import plots as plots
 from zocbf_mujoco.verification import verdict
 from zocbf_mujoco.verification.episodes import least_by_constraint, least_h
 from zocbf_mujoco.verification.feasibility import FeasibilityMap

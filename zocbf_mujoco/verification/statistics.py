@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from zocbf_mujoco.checks import Array
+from zocbf_mujoco.utils.checks import Array
 from zocbf_mujoco.verification.episodes import least_h
 
 _MOST_ERRORS_LISTED = 1000

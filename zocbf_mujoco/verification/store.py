@@ -10,8 +10,9 @@ from typing import Any
 
 import filelock
 
-from zocbf_mujoco import files, results
+from zocbf_mujoco.episodes import results
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.utils import files
 from zocbf_mujoco.verification import bundle, stored_json
 
 _log = logging.getLogger("zocbf_mujoco")

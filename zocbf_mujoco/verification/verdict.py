@@ -5,7 +5,7 @@ import shlex
 from typing import Any
 
 from zocbf_mujoco.scenario.keys import toml_value
-from zocbf_mujoco.scenario.source import Scenario
+from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.verification.statistics import quantile_rank
 
 SCOPE = (

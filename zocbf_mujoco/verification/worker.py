@@ -14,9 +14,9 @@ import warnings
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
-from zocbf_mujoco import files
 from zocbf_mujoco.errors import ZocbfError
 from zocbf_mujoco.scenario.user_code import describe
+from zocbf_mujoco.utils import files
 from zocbf_mujoco.verification import bundle
 
 _GRACE_SECONDS = 30

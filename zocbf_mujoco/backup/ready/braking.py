@@ -1,0 +1,219 @@
+"""Ready backups that bring a robot to rest."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.backup.ready.robot import ReadyLaw, Robot
+from zocbf_mujoco.barriers.barrier_set import Barrier
+from zocbf_mujoco.barriers.joints import scalar_joints
+from zocbf_mujoco.errors import InputError, warn
+from zocbf_mujoco.model.fields import label_of
+from zocbf_mujoco.model.states import States
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array
+
+_SLOWEST_SERVO = 5.0
+"""Seconds. What slows down more gently than this is not being braked."""
+_MOTIONLESS = 1e-3
+"""A joint below this share of the rest speed is held by something, if not by its motor."""
+
+
+def brake_velocity(
+    horizon: float,
+    rest_speed: float = 0.05,
+    settled: Barrier | None = None,
+    max_checks: int = 12,
+    coast: float = 0.2,
+) -> Backup:
+    """For inputs that are speeds: command zero, as fast as `rate_limits` allow.
+
+    A position servo among them, such as a gripper's, keeps its set point instead.
+
+    Args:
+        horizon: Seconds that the stop may take.
+        rest_speed: The robot has settled when the command is zero and all its joints stay slower
+            than this, in m/s or rad/s.
+        settled: A further `settled(x, u)`, such as a margin to keep while standing.
+        max_checks: As in `Backup`.
+        coast: As in `Backup`. It is raised to twice the time constant of the slowest servo.
+
+    Returns:
+        The backup.
+    """
+    rest_speed = checks.number("rest_speed", rest_speed, positive=True)
+    law = ReadyLaw(_ZeroSpeed, rest_speed, bool(coast))
+    return Backup(
+        law.policy, horizon, both(law.settled, settled), max_checks=max_checks, coast=coast
+    )
+
+
+def brake_force(
+    horizon: float,
+    time_constant: float,
+    rest_speed: float = 0.01,
+    settled: Barrier | None = None,
+    max_checks: int = 12,
+) -> Backup:
+    """For motors on joints: cancel gravity and brake, τ = bias − passive − M q̇ / time_constant.
+
+    Args:
+        horizon: Seconds that the stop may take.
+        time_constant: Seconds. It is raised to one period, and to what the actuators' delay needs.
+        rest_speed: The robot has settled when every driven joint stays slower than this, in m/s or
+            rad/s, in a pose that the motors can hold.
+        settled: A further `settled(x, u)`.
+        max_checks: As in `Backup`.
+
+    Returns:
+        The backup.
+    """
+    time_constant = checks.number("time_constant", time_constant, positive=True)
+    rest_speed = checks.number("rest_speed", rest_speed, positive=True)
+    law = ReadyLaw(_ForceBrake, time_constant, rest_speed)
+    # What is left of the speed carries it on for one time constant. Allow for two.
+    coast = 2 * time_constant
+    return Backup(
+        law.policy, horizon, both(law.settled, settled), max_checks=max_checks, coast=coast
+    )
+
+
+def both(at_rest: Barrier, settled: Barrier | None) -> Barrier:
+    """A `settled` that asks for all that these two do."""
+    return at_rest if settled is None else _Both(at_rest, settled)
+
+
+@dataclass(frozen=True)
+class _Both:
+    first: Any
+    second: Any
+
+    def __call__(self, x: States, u: Array) -> Array:
+        return np.column_stack([self.first(x, u), self.second(x, u)])
+
+
+class _ZeroSpeed:
+    def __init__(self, robot: Robot, rest_speed: float, foresees: bool) -> None:
+        self._robot, self._rest_speed, self._foresees = robot, rest_speed, foresees
+        model, actuators = robot.model, robot.actuators
+        self._holds = np.zeros(robot.inputs.size, bool)
+        if robot.controls.is_identity:
+            self._holds = actuators.is_position_servo
+        # Under a steady load, a joint's speed tends to v + a·τ, with τ = inertia / damping.
+        kv = actuators.kv * actuators.is_enabled
+        damping = kv @ np.square(actuators.moment) + model.dof_damping
+        time_constant = model.dof_M0 / np.maximum(damping, model.dof_M0 / _SLOWEST_SERVO)
+        self._time_constant = (time_constant + actuators.lag.max()) * actuators.driven
+        robot.least_coast = max(robot.least_coast, 2 * self._time_constant.max(initial=0.0))
+        # A speed servo that would need more force than it has never stops the creep.
+        self._band = np.full(model.nv, rest_speed)
+        for i in np.flatnonzero(actuators.is_speed_servo & actuators.is_enabled):
+            dofs = actuators.moment[i] != 0
+            saturation = abs(actuators.force_range[:, i]).min() / (kv[i] * abs(actuators.moment[i]))
+            self._band[dofs] = np.minimum(self._band, saturation)[dofs]
+        unbraked = (damping + model.dof_frictionloss == 0) & (actuators.moment != 0)
+        for i in np.flatnonzero(actuators.is_motor & unbraked.any(axis=1))[:1]:
+            warn(
+                f"brake_velocity commands zero, which does not stop the motor "
+                f"{label_of(model, 'actuator', actuators.owner[i])!r}. Use brake_force."
+            )
+
+    def policy(self, x: States, u: Array) -> Array:
+        return np.where(self._holds, u, 0.0)
+
+    def settled(self, x: States, u: Array) -> Array:
+        own = self._robot.actuators.of_robot
+        command = abs(np.where(self._holds, 0.0, u)).max(axis=1)
+        room = self._rest_speed - abs(x.qvel)
+        if self._foresees:
+            terminal = x.qvel + x.qacc_warmstart * self._time_constant
+            room = np.minimum(room, self._band - abs(terminal))
+        rest = room[:, own].min(axis=1) - self._rest_speed * (command != 0) - command
+        drifts = self._robot.drifts(x, u, ~own, self._rest_speed, rest >= 0)
+        return np.where(drifts, -self._rest_speed, rest)
+
+
+class _ForceBrake:
+    def __init__(self, robot: Robot, time_constant: float, rest_speed: float) -> None:
+        self._robot, self._rest_speed, self._motors = robot, rest_speed, Motors(robot.model)
+        actuators = robot.actuators
+        if not robot.controls.is_identity:
+            warn("brake_force computes controls, but to_ctrl then changes them. Write a Backup.")
+        # A brake that acts late rings, unless it is e times slower than the delay.
+        lateness = math.e * (actuators.delay + robot.period / 2) if actuators.delay else 0.0
+        self._time_constant = max(time_constant, robot.period, lateness)
+        robot.least_coast = max(robot.least_coast, 2 * self._time_constant)
+        gains = np.array([member.actuator_gainprm[:, 0] for member in robot.fields.members])
+        self._weakest = (gains / actuators.gain).min(axis=0)
+        self._reach = np.sort(actuators.force_range / actuators.gain, axis=0)
+
+    def policy(self, x: States, u: Array) -> Array:
+        load = self._motors.for_force(x.qfrc_applied)
+        return self._motors.controls(x, -x.qvel / self._time_constant) - load
+
+    def settled(self, x: States, u: Array) -> Array:
+        robot, dofs = self._robot, self._motors.dofs
+        speed = x.qvel[:, dofs]
+        terminal = speed + x.qacc_warmstart[:, dofs] * self._time_constant
+        speed = np.maximum(abs(speed), abs(terminal))
+        # A joint also passes through zero speed where its motor is too weak to keep it there.
+        holding = self._motors.for_force(x.qfrc_bias - x.qfrc_passive - x.qfrc_applied)
+        needed = np.stack([holding, self.policy(x, u)])
+        low, high = robot.inputs.box(u)
+        is_held = (needed / self._weakest >= low) & (needed / self._weakest <= high)
+        is_held &= (needed >= self._reach[0]) & (needed <= self._reach[1])
+        band = self._rest_speed * np.where(is_held.all(axis=0), 1.0, _MOTIONLESS)
+        rest = (band - speed).min(axis=1)
+        drifts = robot.drifts(x, u, ~robot.actuators.driven, self._rest_speed, rest >= 0)
+        return np.where(drifts, -self._rest_speed, rest)
+
+
+class Motors:
+    """Inverse dynamics for a model whose actuators are plain motors on hinges and slides."""
+
+    def __init__(self, model: mujoco.MjModel) -> None:
+        joints = model.actuator_trnid[:, 0]
+        if not are_joint_motors(model):
+            raise InputError(
+                "this needs every actuator to be a <motor> on a hinge or slide of its own. "
+                "For other actuators, write the policy yourself."
+            )
+        self.dofs = model.jnt_dofadr[joints]
+        self._force_per_control = model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0]
+        # x.M holds the lower triangle, row by row.
+        self._rows = np.repeat(np.arange(model.nv), model.M_rownnz)
+        self._columns = model.M_colind.copy()
+        self._by_row = (self._rows[:, None] == self.dofs).astype(float)
+        mirrored = (self._columns[:, None] == self.dofs) & (self._rows != self._columns)[:, None]
+        self._by_column = mirrored.astype(float)
+
+    def controls(self, x: States, acceleration: Array) -> Array:
+        """The controls that give `acceleration`, (n, nv), in the absence of contact."""
+        inertial = (x.M * acceleration.take(self._columns, axis=1)) @ self._by_row
+        inertial += (x.M * acceleration.take(self._rows, axis=1)) @ self._by_column
+        controls: Array = inertial / self._force_per_control + self.for_force(
+            x.qfrc_bias - x.qfrc_passive
+        )
+        return controls
+
+    def for_force(self, force: Array) -> Array:
+        """The controls that give the joint forces `force`, (..., nv)."""
+        controls: Array = force.take(self.dofs, axis=-1) / self._force_per_control
+        return controls
+
+
+def are_joint_motors(model: mujoco.MjModel) -> bool:
+    """Whether every actuator is a plain motor on a hinge or slide of its own."""
+    joints = model.actuator_trnid[:, 0]
+    return bool(
+        (model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT)).all()
+        and (model.actuator_dyntype == int(mujoco.mjtDyn.mjDYN_NONE)).all()
+        and (model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED)).all()
+        and (model.actuator_biastype == int(mujoco.mjtBias.mjBIAS_NONE)).all()
+        and np.isin(joints, scalar_joints(model, None)).all()
+        and len(set(joints)) == model.nu
+    )

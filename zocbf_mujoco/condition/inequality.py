@@ -1,0 +1,152 @@
+"""The ZOCBF condition: predicted values of h in, slacks out. A slack >= 0 is met.
+
+h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from zocbf_mujoco.errors import InputError, unknown_name
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.arrays import least
+from zocbf_mujoco.utils.checks import Array
+
+Rate = float | Callable[[Any], Any]
+Gamma = Rate | Mapping[str, Rate]
+Delta = float | Mapping[str, float]
+Margin = float | Mapping[str, float] | Callable[[Array], ArrayLike]
+
+_GAMMA_PROBES = np.concatenate([-np.logspace(2, -4, 25), [0.0], np.logspace(-4, 2, 25)])
+
+
+class Condition:
+    """The inequality and the check between samples, for constraints that belong to `owners`."""
+
+    def __init__(
+        self, owners: list[str], gamma: Gamma, delta: Delta, margin: Margin, between: int
+    ) -> None:
+        self.between = between
+        """Checks of h >= 0 within a period: 0, 1 of its least value, or one for each instant."""
+        rates = _per_barrier("gamma", gamma, owners)
+        self._curves = [
+            (np.flatnonzero([owner == name for owner in owners]), _checked_curve(rate))
+            for name, rate in rates.items()
+            if callable(rate)
+        ]
+        kept = [1.0 if callable(rates[n]) else 1.0 - _checked_rate(rates[n]) for n in owners]
+        # As rows, because NumPy is quickest when shapes match.
+        self._kept, self._delta = np.array([kept]), _allowances("delta", delta, owners)[None]
+        self._margin: Array | Callable[[Array], ArrayLike] | None = None
+        if callable(margin):
+            self._margin = margin
+        elif (allowance := _allowances("margin", margin, owners)).any():
+            self._margin = allowance
+
+    def required(self, h: Array) -> Array:
+        """The least value that each constraint may have one period after it is `h`, (..., k)."""
+        # A constraint that begins to apply only has to hold.
+        h = np.where(h == np.inf, 0.0, h)
+        lowest: Array = h * self._kept + self._delta
+        for columns, curve in self._curves:
+            now = h[..., columns]
+            # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
+            lowest[..., columns] -= np.clip(curve(now), np.minimum(now, 0), np.maximum(now, 0))
+        return lowest
+
+    def slacks(self, now: Array, h: Array, u: Array) -> Array:
+        """The slacks of n rollouts, as (n, checks, k).
+
+        `now` is h(x, u⁻), (n, k) or (1, k). `h` is (n, periods, instants, k), with each period's
+        first and last instant, under the held input `u`, (n, m). The checks are the inequality
+        of each period, then those `between` samples in the first period.
+        """
+        n, periods, _, k = h.shape
+        slack = np.empty((n, periods + self.between, k))
+        slack[:, 0] = h[:, 0, -1] - self.required(now)
+        if periods > 1:
+            slack[:, 1:periods] = h[:, 1:, -1] - self.required(h[:, :-1, -1])
+        if self._margin is not None:
+            slack[:, :periods] -= self._margins(u)[:, None]
+            h = self._allowed(h[:, :1], u[:, None], from_present=True)
+        if self.between:
+            slack[:, periods:] = h[:, 0] if self.between > 1 else np.minimum.reduce(h[:, :1], 2)
+            # A constraint that is already violated answers to the inequality alone.
+            if not least(now) >= 0:
+                np.copyto(slack[:, periods:], slack[:, :1], where=~(now[:, None] >= 0))
+        return slack
+
+    def lows(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
+        """The least h within each period, less the margin for its input, (n, periods, k)."""
+        lows: Array = np.minimum.reduce(self._allowed(h, inputs, from_present=from_present), 2)
+        return lows
+
+    def _allowed(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
+        if self._margin is None:
+            return h
+        margin = self._margins(inputs.reshape(-1, inputs.shape[2]))
+        if len(margin) > 1:
+            margin = margin.reshape(*inputs.shape[:2], 1, -1)
+        allowed: Array = h - margin
+        if from_present:
+            # The present is known, not predicted.
+            allowed[:, 0, 0] = h[:, 0, 0]
+        return allowed
+
+    def _margins(self, u: Array) -> Array:
+        assert self._margin is not None
+        if not callable(self._margin):
+            return self._margin[None]
+        margin = checks.floats("margin(u)", self._margin(u))
+        if margin.shape not in ((), (len(u),), (len(u), self._kept.size)) or (margin < 0).any():
+            raise InputError(
+                f"margin(u) gets a batch of inputs, here {u.shape}, and must return a number >= 0 "
+                f"for each, or one for each constraint of each. It returned {margin!r}."
+            )
+        table: Array = margin.reshape(len(u) if margin.ndim else 1, -1)
+        return table
+
+
+def _per_barrier(setting: str, value: Any, owners: list[str]) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(owners, value)
+    for name in value:
+        if name not in owners:
+            raise InputError(f"{setting}: {unknown_name('barrier', name, owners)}")
+    for name in owners:
+        if name not in value:
+            raise InputError(f"{setting} has no entry for barrier {name!r}. Add one.")
+    return dict(value)
+
+
+def _allowances(setting: str, value: Any, owners: list[str]) -> Array:
+    values = _per_barrier(setting, value, owners)
+    return np.array([checks.number(setting, values[name]) for name in owners])
+
+
+def _checked_rate(rate: Any) -> float:
+    if isinstance(rate, bool) or not isinstance(rate, int | float | np.number) or not 0 < rate <= 1:
+        raise InputError(
+            f"gamma must be a per-period rate in (0, 1] or a function, got {rate!r}. "
+            "Multiply a per-second gain by the period."
+        )
+    return float(rate)
+
+
+def _checked_curve(curve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    try:
+        values = np.asarray(curve(_GAMMA_PROBES), dtype=float).reshape(_GAMMA_PROBES.shape)
+    except (TypeError, ValueError):
+        curve = np.vectorize(curve, otypes=[float])
+        values = curve(_GAMMA_PROBES)
+    valid = (np.sign(values) == np.sign(_GAMMA_PROBES)) & (abs(values) <= abs(_GAMMA_PROBES))
+    valid[1:] &= np.diff(values) >= 0
+    if not valid.all():
+        bad = np.flatnonzero(~valid)[0]
+        raise InputError(
+            "gamma(s) must rise through 0 with |gamma(s)| <= |s|, but "
+            f"gamma({_GAMMA_PROBES[bad]:g}) = {values[bad]:g}."
+        )
+    return curve

@@ -1,0 +1,38 @@
+"""What the filter answers."""
+
+import enum
+from dataclasses import dataclass
+
+from zocbf_mujoco.utils.checks import Array
+
+
+class Status(enum.StrEnum):
+    """How far the returned input is certified."""
+
+    NOMINAL = "nominal"
+    """The nominal input meets every condition, and comes back bit for bit."""
+    CORRECTED = "corrected"
+    """The closest input found that meets every condition. That very input was checked."""
+    BACKUP = "backup"
+    """No input found meets the inequality, but this one has a checked plan that keeps h >= 0."""
+    INFEASIBLE = "infeasible"
+    """Nothing could be certified. This is the least violating input found, inside the limits."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Decision:
+    """One period's answer. Its arrays are read-only."""
+
+    u: Array
+    """The input to apply, (m,)."""
+    ctrl: Array
+    """`u` as actuator controls, for `data.ctrl`."""
+    status: Status
+    h: Array
+    """Each constraint now, h(x, u⁻), in the order of `SafetyFilter.constraints`."""
+    slack: Array
+    """By how much `u` meets each constraint's tightest one-period check; -inf if it failed."""
+    rollouts: int
+    """How many candidate inputs were predicted."""
+    seconds: float
+    """The wall time of the call."""

@@ -1,0 +1,338 @@
+"""The safety filter: the one object that users hold."""
+
+import dataclasses
+import time
+from typing import Any, NamedTuple
+
+import mujoco
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.barriers.barrier_set import Barriers
+from zocbf_mujoco.condition.evaluator import Evaluator
+from zocbf_mujoco.condition.inequality import Delta, Gamma, Margin
+from zocbf_mujoco.controllers.inputs import Limits, ToCtrl
+from zocbf_mujoco.filter.build import Parts
+from zocbf_mujoco.filter.decision import Decision, Status
+from zocbf_mujoco.filter.reporting import log, named, why_infeasible
+from zocbf_mujoco.filter.settings import Model, Settings
+from zocbf_mujoco.model.validation import unwrapped
+from zocbf_mujoco.selectors.choice import Choice, choose
+from zocbf_mujoco.uncertainty.ensemble import Ensemble
+from zocbf_mujoco.utils import checks
+from zocbf_mujoco.utils.checks import Array, frozen
+
+_WRAP_UP_SECONDS = 2e-3
+"""Up to this much of a deadline is kept for choosing among what was checked."""
+
+
+class Deliberation(NamedTuple):
+    """What lay behind the last decision, for playback."""
+
+    evaluator: Evaluator
+    choice: Choice
+
+
+class SafetyFilter:
+    """Returns the input closest to a nominal one that meets, for every barrier h,
+
+        h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
+
+    where φ is a rollout of one period T and u⁻ is the filter's last output.
+
+    Args:
+        model: An `MjModel`, which is copied (see `reload_model`), a `System` or a `DiscreteSystem`.
+        barriers: A function h(x, u) that is >= 0 when safe, a list of them, or a dict by name.
+        period: Seconds for which each input is held; a whole number of physics steps.
+        gamma: γ, as a per-period rate in (0, 1] or a function. One for all, or a dict by name.
+        delta: δ >= 0, in the barrier's unit. One for all, or a dict by name.
+        limits: The input box (low, high). Default: the model's `ctrlrange`.
+        rate_limits: The largest change of each input per second.
+        weights: wᵢ in the distance sqrt(Σ wᵢ (uᵢ − nominalᵢ)²).
+        to_ctrl: Maps a batch of inputs to actuator controls. Needs `limits`.
+        intersample: Also require h >= 0 at every physics step, unless it is violated already.
+        lookahead: Ask the inequality of this many periods with the input held, or fewer if that
+            leaves no input.
+        backup: A `Backup` that every returned input must leave open.
+        margin: m, the allowance for prediction error: a number, a dict by name, or a function
+            of a batch of inputs.
+        ensemble: An `Ensemble` of models, each of which must meet the conditions.
+        delay: 1 if each input takes effect a period late. The filter then predicts through that
+            period with u⁻, and x is the state at its end.
+        method: How φ is found: "rollout", "linear", "quadratic", "rk1" to "rk4", or the
+            baseline "hocbf". Only "rollout" on an `MjModel` is exact.
+        selector: "adaptive", or the paper's fixed set of candidates, "grid" or "sobol". Default:
+            "adaptive" for rollouts, else the method's own solver.
+        dtype: The type in which the input is applied. Candidates are rounded to it first.
+        threads: Threads for rollouts. Default: the available cores, up to 8.
+        seed: Seeds the space-filling samples.
+        max_rollouts: The most candidates in one period. Default: 64 + 16 m, or 1,025 for a
+            fixed set.
+        deadline: Seconds after which a call returns the best input checked so far. Without it,
+            results are the same on every run and at every thread count.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        barriers: Barriers,
+        *,
+        period: float,
+        gamma: Gamma = 0.1,
+        delta: Delta = 0.0,
+        limits: Limits | None = None,
+        rate_limits: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        to_ctrl: ToCtrl | None = None,
+        intersample: bool = True,
+        lookahead: int = 1,
+        backup: Backup | None = None,
+        margin: Margin = 0.0,
+        ensemble: Ensemble | None = None,
+        delay: int = 0,
+        method: str = "rollout",
+        selector: str | None = None,
+        dtype: DTypeLike = np.float64,
+        threads: int | None = None,
+        seed: int = 0,
+        max_rollouts: int | None = None,
+        deadline: float | None = None,
+    ) -> None:
+        settings = Settings(
+            model=unwrapped(model),
+            barriers=barriers,
+            period=period,
+            gamma=gamma,
+            delta=delta,
+            limits=limits,
+            rate_limits=rate_limits,
+            weights=weights,
+            to_ctrl=to_ctrl,
+            intersample=intersample,
+            lookahead=lookahead,
+            backup=backup,
+            margin=margin,
+            ensemble=ensemble,
+            delay=delay,
+            method=method,
+            selector=selector,
+            dtype=dtype,
+            threads=threads,
+            seed=seed,
+            max_rollouts=max_rollouts,
+            deadline=deadline,
+        )
+        self._start(Parts(settings))
+
+    def _start(self, parts: Parts) -> None:
+        self._parts = parts
+        self._logged_convex: set[str] = set()
+        self.reset()
+
+    @property
+    def period(self) -> float:
+        """Seconds for which each input is held."""
+        return self._parts.period
+
+    @property
+    def substeps(self) -> int:
+        """Physics steps per period."""
+        return self._parts.substeps
+
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        """The name of each entry of `Decision.h` and `Decision.slack`."""
+        return self._parts.barriers.constraints
+
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The box (low, high) that every returned input lies in, each (m,)."""
+        return self._parts.inputs.low.copy(), self._parts.inputs.high.copy()
+
+    def reset(self, u_previous: ArrayLike | None = None) -> None:
+        """Forget the last output and any stored plan. Call it when the plant is reset.
+
+        Args:
+            u_previous: The input now in force, (m,). Default: `data.ctrl` at the next call, or
+                zeros with `to_ctrl`.
+        """
+        parts = self._parts
+        self._previous: Array | None = None
+        if u_previous is not None:
+            self._previous = checks.vector("u_previous", u_previous, parts.inputs.size)
+        self._was_infeasible = False
+        self._last: Deliberation | None = None
+        parts.selector.reset()
+        if parts.supervisor is not None:
+            parts.supervisor.reset()
+        if parts.stuck is not None:
+            parts.stuck.mask[:] = False
+        self._update_ignored()
+
+    def reload_model(self, model: Model | None = None) -> None:
+        """Copy the model again. Keeps u⁻, and checks any stored plan anew.
+
+        Edits to an `MjModel` are noticed without this call.
+
+        Args:
+            model: A model to use from now on, with the same inputs. Default: the present one.
+        """
+        old, settings = self._parts, self._parts.settings
+        if model is not None:
+            settings = dataclasses.replace(settings, model=unwrapped(model))
+        self._parts = parts = Parts(settings, advise=False)
+        for name, function in old.barriers.guarded.items():
+            parts.barriers.guarded[name].mixes_rows |= function.mixes_rows
+        if parts.inputs.size != old.inputs.size:
+            self.reset()
+        elif parts.supervisor is not None and old.supervisor is not None:
+            parts.supervisor.stored = old.supervisor.stored
+            parts.supervisor.distrust()
+
+    # A discarded candidate may take a barrier out of its domain.
+    @np.errstate(all="ignore")
+    def filter(self, data: mujoco.MjData | ArrayLike, u_nominal: ArrayLike) -> Decision:
+        """Decide this period's input.
+
+        Args:
+            data: The plant's `MjData`, or a system's state vector. It is only read.
+            u_nominal: The input that the controller asks for, (m,).
+
+        Returns:
+            The input to apply, and how far it is certified.
+
+        Raises:
+            InputError: If the state or the input is not finite or has the wrong shape, or if a
+                barrier raises at the present state.
+        """
+        started, data = time.perf_counter(), unwrapped(data)
+        if self._parts.predictor.is_stale():
+            self.reload_model()
+        parts = self._parts
+        nominal = checks.vector("the nominal input", u_nominal, parts.inputs.size)
+        nominal = parts.inputs.cast(nominal)
+        evaluator = self._load(data)
+        proposal = self._search(evaluator, nominal, started)
+        if proposal.search is not None and self._set_aside_stuck(evaluator):
+            evaluator = self._load(data)
+            proposal = self._search(evaluator, nominal, started)
+        choice, certified = proposal, proposal.admissible
+        if parts.supervisor is not None:
+            until = self._time_limit(started, share=1.0)
+            choice, certified = parts.supervisor.certify(evaluator, proposal, nominal, until)
+        return self._report(evaluator, nominal, proposal, choice, certified, started)
+
+    def _load(self, data: Any) -> Evaluator:
+        parts = self._parts
+        state, previous = parts.predictor.load(data), self._previous
+        if previous is None:
+            previous = parts.controls.initial_input(
+                data, is_rate_limited=parts.inputs.has_rate_limits, is_in_flight=bool(parts.delay)
+            )
+        parts.barriers.last_error = None
+        return parts.evaluator(state, previous)
+
+    def _search(self, evaluator: Evaluator, nominal: Array, started: float) -> Choice:
+        """The nominal input if it passes; else the closest that does, or the least violating."""
+        parts = self._parts
+        until = self._time_limit(started, share=1.0 if parts.supervisor is None else 0.5)
+        budget, lookahead = parts.search_budget, parts.lookahead
+        return choose(evaluator, parts.selector, parts.inputs, nominal, lookahead, budget, until)
+
+    def _time_limit(self, started: float, share: float) -> float | None:
+        if (deadline := self._parts.deadline) is None:
+            return None
+        return started + min(share * deadline, deadline - min(deadline / 10, _WRAP_UP_SECONDS))
+
+    def _set_aside_stuck(self, evaluator: Evaluator) -> bool:
+        stuck = self._parts.stuck
+        if stuck is None or not stuck.find(evaluator):
+            return False
+        log.warning(
+            "%s rests below 0, and no driven joint bears on it. It is set aside until it holds "
+            "again, and decisions are infeasible meanwhile. Leave it out of the barriers, or "
+            "widen its limit.",
+            named(self.constraints, stuck.mask),
+        )
+        self._update_ignored()
+        self._was_infeasible = True
+        return True
+
+    def _update_ignored(self) -> None:
+        stuck = self._parts.stuck
+        self._parts.barriers.ignored = stuck.mask if stuck and stuck.mask.any() else None
+
+    def _report(
+        self,
+        evaluator: Evaluator,
+        nominal: Array,
+        proposal: Choice,
+        choice: Choice,
+        certified: bool,
+        started: float,
+    ) -> Decision:
+        parts, h = self._parts, evaluator.now.min(axis=0)
+        slack = choice.slack.reshape(-1, len(h)).min(axis=0)
+        if parts.barriers.ignored is not None and parts.stuck is not None:
+            h = parts.barriers.measured(*evaluator.present()).min(axis=0)
+            slack, certified = np.where(parts.stuck.mask, np.minimum(h, 0), slack), False
+            parts.stuck.release(h)
+            self._update_ignored()
+        status = _status(choice, certified, nominal)
+        if not certified and not self._was_infeasible:
+            cause = why_infeasible(parts.barriers, proposal, h, parts.supervisor)
+            log.warning("infeasible: %s. Applying the least violating input.", cause)
+        for i in () if evaluator.convex is None else np.flatnonzero(evaluator.convex):
+            if (name := self.constraints[i]) not in self._logged_convex:
+                self._logged_convex.add(name)
+                log.warning("%s is not concave here: its upward curvature is left out.", name)
+        u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
+        self._previous, self._was_infeasible = u, not certified
+        self._last = Deliberation(evaluator, choice)
+        ctrl, seconds = frozen(parts.controls.of(u)), time.perf_counter() - started
+        return Decision(u, ctrl, status, frozen(h), frozen(slack), choice.rollouts, seconds)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its settings and what it remembers. Clones and threads are made anew."""
+        parts = self._parts
+        if parts.predictor.is_stale():
+            self.reload_model()
+            parts = self._parts
+        return {
+            "settings": parts.settings,
+            "previous": self._previous,
+            "selector": parts.selector,
+            "mixing": [name for name, each in parts.barriers.guarded.items() if each.mixes_rows],
+            "plan": parts.supervisor and parts.supervisor.stored,
+            "stuck": parts.stuck and parts.stuck.mask,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start(parts := Parts(state["settings"], advise=False))
+        self._previous, parts.selector = state["previous"], state["selector"]
+        for name in state["mixing"]:
+            parts.barriers.guarded[name].mixes_rows = True
+        if parts.supervisor is not None:
+            parts.supervisor.stored = state["plan"]
+        if parts.stuck is not None:
+            parts.stuck.mask = state["stuck"]
+        self._update_ignored()
+
+
+def parts_of(safety: SafetyFilter) -> Parts:
+    """For the package's own tools, which try a filter's parts on states of their choosing."""
+    return safety._parts
+
+
+def last_deliberation(safety: SafetyFilter) -> Deliberation | None:
+    """What lay behind the filter's last decision; None after a reset."""
+    return safety._last
+
+
+def _status(choice: Choice, certified: bool, nominal: Array) -> Status:
+    if not certified:
+        return Status.INFEASIBLE
+    if not choice.admissible:
+        return Status.BACKUP
+    return Status.NOMINAL if choice.u.tolist() == nominal.tolist() else Status.CORRECTED
