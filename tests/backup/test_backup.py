@@ -134,6 +134,7 @@ def test_plans_stop_when_they_settle():
         return wall(x, u)
 
     safety = zocbf.SafetyFilter(model, spy, backup=zocbf.brake_force(100, 0.1), **PAPER)
+    latest.clear()
     safety.filter(data_at(model, 0, 3), 0)
     assert max(latest) == pytest.approx(0.4)
 

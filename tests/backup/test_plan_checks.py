@@ -1,4 +1,4 @@
-"""Rolling plans out early, in strides or only in part, beside rolling them out plainly."""
+"""Plans rolled out many periods at a time, or cut short, beside plans rolled out plainly."""
 
 import contextlib
 from unittest.mock import patch
@@ -9,10 +9,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from support import SERVO, assert_same_decisions, closed_loop, data_at, from_xml, wall
-from zocbf_mujoco.backup.strides import Strides
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.backup.rollout import PlanChecker
+from zocbf_mujoco.backup.rollout import PlanRollout
 from zocbf_mujoco.episodes.episode import run_episode
 from zocbf_mujoco.scenario.loader import load_scenario
 from zocbf_mujoco.utils.arrays import first_true, last_true
@@ -20,15 +19,14 @@ from zocbf_mujoco.utils.arrays import first_true, last_true
 
 @contextlib.contextmanager
 def plain_checks():
-    """Every plan is rolled out when it is asked for, a period at a time, to its end."""
+    """Every plan is rolled out a period at a time, to its end."""
 
-    def unranked(checker, trial, plans, ranked, until, check=PlanChecker.check):
-        check(checker, trial, plans, ranked=False, until=until)
+    def unranked(rollout, evaluator, plans, ranked, until, check=PlanRollout.check):
+        check(rollout, evaluator, plans, ranked=False, until=until)
 
     with (
-        patch.object(PlanChecker, "begin"),
-        patch.object(PlanChecker, "check", unranked),
-        patch.object(Strides, "after", return_value=1),
+        patch.object(PlanRollout, "check", unranked),
+        patch("zocbf_mujoco.backup.rollout._SEGMENT_PERIODS", 1),
     ):
         yield
 
@@ -82,7 +80,7 @@ def raises_past_the_wall(x, u):
 @pytest.mark.parametrize("barrier", [nan_past_the_wall, raises_past_the_wall])
 def test_h_that_breaks_late_in_a_plan_fails_that_plan_but_not_its_first_period(barrier):
     run = drive(barrier, -4, 5, 50, gamma=0.5)
-    with patch.object(PlanChecker, "begin"):
+    with plain_checks():
         assert_same_decisions(run, drive(barrier, -4, 5, 50, gamma=0.5))
     assert set(run.statuses) == {"corrected"}
     h = 100 + np.append(5, run.u)

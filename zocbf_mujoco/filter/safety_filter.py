@@ -214,7 +214,7 @@ class SafetyFilter:
         nominal = parts.inputs.cast(nominal)
         evaluator = self._load(data)
         proposal = self._search(evaluator, nominal, started)
-        if proposal.search is not None and self._set_aside_stuck(evaluator):
+        if proposal.search is not None and self._set_aside_stuck(evaluator, proposal.u):
             evaluator = self._load(data)
             proposal = self._search(evaluator, nominal, started)
         choice, certified = proposal, proposal.admissible
@@ -245,9 +245,9 @@ class SafetyFilter:
             return None
         return started + min(share * deadline, deadline - min(deadline / 10, _WRAP_UP_SECONDS))
 
-    def _set_aside_stuck(self, evaluator: Evaluator) -> bool:
+    def _set_aside_stuck(self, evaluator: Evaluator, remedy: Array) -> bool:
         stuck = self._parts.stuck
-        if stuck is None or not stuck.find(evaluator):
+        if stuck is None or not stuck.find(evaluator, remedy):
             return False
         log.warning(
             "%s rests below 0, and no driven joint bears on it. It is set aside until it holds "

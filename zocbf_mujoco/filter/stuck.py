@@ -20,7 +20,8 @@ _SOFTNESS = 0.01
 """MuJoCo's soft limits and contacts give by less than this, in metres or radians."""
 _STEADY = 0.1
 """A resting constraint changes by less than this share of itself."""
-_NUDGE = 1e-3
+_NUDGES = (1e-3, 0.1, 1.0)
+"""In metres or radians. The large ones leave a plateau of h."""
 
 
 class StuckConstraints:
@@ -33,13 +34,14 @@ class StuckConstraints:
         self._periods_held = np.zeros(count, int)
         self.mask: Mask = np.zeros(count, bool)
 
-    def find(self, evaluator: Evaluator) -> bool:
-        """Look among the constraints that are violated now. Returns whether any was added."""
+    def find(self, evaluator: Evaluator, remedy: Array) -> bool:
+        """Look among those violated now, given the search's `remedy`. Returns if any was added."""
         now = evaluator.now.min(axis=0)
         suspects = (now <= 0) & ~self._is_driven
         if not suspects.any():
             return False
-        self._is_driven |= self._changed_by_a_nudge(evaluator)
+        for size in _NUDGES:
+            self._is_driven |= self._changed_by_a_nudge(evaluator, remedy, size)
         suspects &= ~self._is_driven
         if suspects.any():
             held = np.tile(evaluator.previous, (evaluator.predictor.members, 1))
@@ -55,15 +57,15 @@ class StuckConstraints:
         self._periods_held = np.where(self.mask & (h > 0), self._periods_held + 1, 0)
         self.mask = self.mask & (self._periods_held < self._periods)
 
-    def _changed_by_a_nudge(self, evaluator: Evaluator) -> Mask:
+    def _changed_by_a_nudge(self, evaluator: Evaluator, remedy: Array, size: float) -> Mask:
         model, columns, starts = self._fields.model, self._fields.columns, evaluator.starts.copy()
         random = np.random.default_rng(0)
         direction = random.normal(size=model.nv) * self._actuators.carrying
         for start in starts:
-            mujoco.mj_integratePos(model, start[columns["qpos"]], direction, _NUDGE)
-        starts[:, columns["qvel"]] += _NUDGE * direction
-        starts[:, columns["act"]] += _NUDGE
-        previous = evaluator.previous + _NUDGE * random.normal(size=len(evaluator.previous))
+            mujoco.mj_integratePos(model, start[columns["qpos"]], direction, size)
+        starts[:, columns["qvel"]] += size * direction
+        starts[:, columns["act"]] += size
+        previous = remedy + size * random.normal(size=len(remedy))
         nudged = Evaluator(
             evaluator.predictor, evaluator.barriers, evaluator.condition, starts, previous
         )
