@@ -46,11 +46,18 @@ class BarrierSet:
     @property
     def constraints(self) -> tuple[str, ...]:
         """A name for each constraint: `name`, or `name[i]` within a vector barrier."""
-        return tuple(
-            name if width == 1 else f"{name}[{i}]"
-            for name, width in self.widths.items()
-            for i in range(width)
-        )
+        return tuple(each for name, width in self.widths.items() for each in _numbered(name, width))
+
+    def labels(self, x: States | Array) -> tuple[str, ...]:
+        """Words for people for each of `constraints`, such as "joint_speed: elbow, upper".
+
+        A ready barrier says what it bounds on the model of `x`. Any other keeps its names.
+        """
+        labels: list[str] = []
+        for name, width in self.widths.items():
+            parts = None if name in self.guarded else getattr(self.functions[name], "parts", None)
+            labels += [f"{name}: {part}" for part in parts(x)] if parts else _numbered(name, width)
+        return tuple(labels)
 
     def __call__(self, x: Any, u: Array) -> Array:
         """Every constraint at every row, (n, k), as the filter is to keep it."""
@@ -110,6 +117,10 @@ class BarrierSet:
                 f"{self.widths[name]}. Return the same number on every call, one row per state."
             )
         return h
+
+
+def _numbered(name: str, width: int) -> list[str]:
+    return [name] if width == 1 else [f"{name}[{i}]" for i in range(width)]
 
 
 def _by_name(barriers: Barriers) -> dict[str, Barrier]:

@@ -59,6 +59,10 @@ class ReadyBarrier:
     def __reduce__(self) -> tuple[Any, ...]:
         return self.recipe, ()
 
+    def parts(self, x: States) -> list[str]:
+        """What each constraint bounds on the model of `x`."""
+        return self.binding(x).parts
+
     def binding(self, x: States) -> Binding:
         """The barrier on the model of `x`."""
         if not isinstance(x, States):

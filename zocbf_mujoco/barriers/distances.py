@@ -142,8 +142,17 @@ def _warn_of_flexes(model: mujoco.MjModel, bodies: list[int], name: str) -> None
         )
 
 
-def _pair_label(model: mujoco.MjModel, a: int, b: int) -> str:
-    return f"{label_of(model, 'geom', a)} to {label_of(model, 'geom', b)}"
+def _pair_label(model: mujoco.MjModel, a: int, b: int, between: str = " to ") -> str:
+    return between.join(_geom_label(model, geom) for geom in (a, b))
+
+
+def _geom_label(model: mujoco.MjModel, geom: int) -> str:
+    """A body's only colliding geom goes by the body's name, unless it has its own."""
+    body = model.body(int(model.geom_bodyid[geom]))
+    solid = np.flatnonzero(parts.colliding_geoms(model) & (model.geom_bodyid == body.id))
+    if body.id and body.name and not model.geom(geom).name and solid.tolist() == [geom]:
+        return str(body.name)
+    return label_of(model, "geom", geom)
 
 
 def _keeping(
@@ -164,7 +173,7 @@ def _keeping(
         measure = _from_sensors(model, pairs, cutoff) or _one_by_one(model, pairs, cutoff)
         return Binding(
             lambda x, u: measure(x) - (least + speed * x.elapsed[:, None] if speed else least),
-            [_pair_label(model, *pair) for pair in pairs],
+            [_pair_label(model, *pair, between=", ") for pair in pairs],
         )
 
     def add(spec: mujoco.MjSpec, model: mujoco.MjModel) -> None:
