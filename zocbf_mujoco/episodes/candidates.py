@@ -26,6 +26,7 @@ class CandidateRecorder:
         self._data: Any = None
 
     def __call__(self, episode: Episode) -> None:
+        """Keep the paths of the chosen input, of some that were tried, and of the backup plans."""
         period = episode.steps - 1
         if episode.world.followed is None:
             raise InputError("--candidates needs a scenario with a model to draw them in.")

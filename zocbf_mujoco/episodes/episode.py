@@ -69,19 +69,23 @@ class Episode:
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        """The columns of `trace` that hold the state."""
         return ("state",) if self.world.spec is None else ("qpos", "qvel")
 
     @property
     def min_h(self) -> float:
+        """The least h of any constraint, at any physics step so far."""
         return float(self.trace["min_h"].min())
 
     @property
     def safe(self) -> bool:
+        """Whether h stayed >= 0, no outcome marked `unsafe` came true, and nothing diverged."""
         tables = self.world.settings.outcomes
         mishap = any(self.outcome[name] for name, table in tables.items() if table.unsafe)
         return self.min_h >= 0 and not mishap and self.diverged is None
 
     def append(self, row: dict[str, Any]) -> None:
+        """Add one period to the trace. The first row fixes the columns, and their shapes."""
         if not self._columns:
             first = {name: np.asarray(value) for name, value in row.items()}
             periods = self.world.periods
@@ -93,6 +97,7 @@ class Episode:
         self.steps += 1
 
     def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
         trace, scenario = self.trace, self.world.scenario
         counts = np.bincount(trace["status"], minlength=len(STATUSES))
         latency = np.percentile(1e3 * trace["seconds"], [50, 99, 100])

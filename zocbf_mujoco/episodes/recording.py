@@ -65,6 +65,7 @@ class Recording:
 
 
 def encode(about: dict[str, Any], arrays: dict[str, Any], model: dict[str, bytes]) -> bytes:
+    """A recording's bytes: a zip of the header, the arrays and the model's files."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
         header = {"kind": _KIND, "format_version": FORMAT_VERSION}

@@ -54,6 +54,7 @@ def side_by_side(columns: Collection[dict[str, str]]) -> list[list[str]]:
 
 
 def versions() -> dict[str, str]:
+    """The installed versions of the packages on which a result depends."""
     return {name: metadata.version(name) for name in ("zocbf_mujoco", "mujoco", "numpy", "scipy")}
 
 
@@ -73,6 +74,7 @@ def about(episode: Episode) -> dict[str, Any]:
 
 
 def recording_of(episode: Episode, extras: dict[str, Any] | None = None) -> bytes:
+    """The episode as a recording's bytes, with the arrays in `extras` added."""
     header = about(episode) | {"summary": episode.summary(), "versions": versions()}
     trace, spec = episode.trace, episode.world.spec
     if spec is None:

@@ -42,8 +42,7 @@ def paths(runs: list[Episode]) -> Figure:
     def draw(points: Any, *line: str, **options: Any) -> None:
         axes.plot(*points.T, paper_height(*points.T), *line, **options)
 
-    assert runs[0].world.route is not None
-    draw(runs[0].world.route.points, "k:", label="reference")
+    draw(runs[0].world.offered["route"].points, "k:", label="reference")
     for run in runs:
         draw(run.trace["state"][:, :2], label=style.run_label(run), **style.look(run))
     unsafe = runs[1].trace["h"][:, :1] < 0

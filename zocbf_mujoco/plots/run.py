@@ -26,7 +26,7 @@ def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
         input_groups = [list(range(min(inputs, _MOST_LINES)))]
     barriers = _tightest_barriers(runs)
     states = [name for name in episode.state_names if episode.trace[name].size]
-    terrain = episode.world.terrain
+    terrain = episode.world.offered.get("terrain")
     if terrain is not None:
         states = []
     rows = len(states) + len(input_groups) + len(barriers)

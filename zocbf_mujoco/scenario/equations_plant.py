@@ -46,15 +46,19 @@ class EquationsPlant:
 
     @property
     def time(self) -> float:
+        """Seconds since the start."""
         return self._periods * self._period
 
     def initial_input(self) -> Array:
+        """The input that counts as applied before the first period."""
         return self.controls.initial_input(None, is_rate_limited=False, is_in_flight=False)
 
     def snapshot(self) -> dict[str, Array]:
+        """What a recording keeps of the present state."""
         return {"state": self._state.copy()}
 
     def measure(self) -> Any:
+        """The state with fresh noise, as the controller sees it."""
         self._measurement = self._state + self._noise * self._random.normal(size=len(self._state))
         return SimpleNamespace(time=self.time, state=self._measurement.copy())
 
@@ -64,16 +68,20 @@ class EquationsPlant:
         return [k for k, value in vars(data).items() if not np.array_equal(value, given.get(k, ()))]
 
     def last_measurement(self) -> Array:
+        """The latest noisy state, untouched by the controller, for the filter."""
         return self._measurement
 
     def editable_start(self) -> tuple[Any, dict[str, Array]]:
+        """A copy of the state as the filter takes it, and views of its parts by name."""
         state = self._state.copy()
         return state, {"state": state}
 
     def truth(self) -> Any:
+        """The state without noise, for the outcome checks."""
         return SimpleNamespace(time=self.time, state=self._state.copy())
 
     def advance(self, ctrl: Array) -> Array:
+        """Hold `ctrl` for a period. Returns the states along it, with both of its ends."""
         with np.errstate(all="ignore"):
             path = np.concatenate(
                 [self._state[None], self._advance(self._state[None], ctrl[None])[0]]
@@ -84,4 +92,5 @@ class EquationsPlant:
         return checks.frozen(path)
 
     def any_state(self) -> Array:
+        """A batch of one state, on which to learn the barriers' shapes."""
         return checks.frozen(self._state[None].copy())

@@ -25,6 +25,8 @@ BUNDLED = (
 
 @dataclass(frozen=True)
 class Scenario:
+    """A scenario's document and the changes made to it. It is immutable, and it pickles."""
+
     name: str
     source: str
     """What to give `zocbf run` to get this scenario, together with `overrides`."""
@@ -39,6 +41,7 @@ class Scenario:
 
     @cached_property
     def settings(self) -> schema.Settings:
+        """The validated document, after the overrides, the drawn values and the seed."""
         document = copy.deepcopy(self.document)
         try:
             for key, value in self.overrides.items():
@@ -65,6 +68,7 @@ class Scenario:
         ]
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Scenario":
+        """A copy with these dotted keys set, as `--set` does. They are no longer randomized."""
         normal = {keys.normal(key): value for key, value in overrides.items()}
         return replace(self, overrides={**self.overrides, **normal})
 
@@ -86,6 +90,7 @@ class Scenario:
 
 
 def bundled_names() -> list[str]:
+    """The scenarios that can be given by name, in place of a path."""
     return sorted(path.stem for path in BUNDLED.glob("*.toml"))
 
 

@@ -26,6 +26,8 @@ class Diverged(Exception):
 
 
 class MujocoPlant:
+    """The simulated robot, with the scenario's noise, pushes, motions and model error."""
+
     def __init__(
         self, known: mujoco.MjModel, settings: schema.Settings, to_ctrl: ToCtrl | None, inputs: int
     ) -> None:
@@ -56,9 +58,11 @@ class MujocoPlant:
 
     @property
     def time(self) -> float:
+        """Seconds since the start."""
         return float(self.data.time)
 
     def initial_input(self) -> Array:
+        """The input that counts as applied before the first period."""
         return self.controls.initial_input(
             self.data, is_rate_limited=self._is_rate_limited, is_in_flight=False
         )

@@ -22,6 +22,8 @@ class _Bounds(Table):
 
 @dataclass(frozen=True)
 class Range:
+    """The inclusive bounds of one dotted key, which holds a number or a list of them."""
+
     key: str
     low: Array
     high: Array
@@ -36,6 +38,7 @@ class Range:
         return (self.low + unit * (self.high - self.low)).tolist()
 
     def draw(self, seed: int) -> Any:
+        """The value in the episode with this seed."""
         # A stream of its own, so that adding or pinning another range leaves this one's draws.
         random = np.random.default_rng([seed, zlib.crc32(self.key.encode())])
         return self.at(random.random(self.low.size))
@@ -52,6 +55,7 @@ def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def parse(key: str, value: Any) -> Range:
+    """The range written as `[low, high]`, or as a table of `low`, `high` and `integer`."""
     if isinstance(value, list) and len(value) == 2:
         value = {"low": value[0], "high": value[1]}
     if not isinstance(value, dict):

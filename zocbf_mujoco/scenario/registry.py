@@ -10,6 +10,8 @@ from zocbf_mujoco.backup.ready import braking
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
 from zocbf_mujoco.robots import generic, reaching
 from zocbf_mujoco.robots.rover import height_maps, kinematic, route, safety, terrain
+from zocbf_mujoco.robots.rover.setup import RoverSetup
+from zocbf_mujoco.robots.setup import Setup
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.tables import checked_arguments
@@ -46,6 +48,8 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
     "system": _named(kinematic.paper_robot),
     "route": _named(route.sine, route.waypoints),
 }
+SETUPS: dict[str, Callable[..., Setup]] = {"rover": RoverSetup}
+"""By the scenario's table that asks for it. That table's keys are its arguments."""
 # What a built-in may ask for, and the table that provides it.
 _PROVIDERS = {
     "drive": "a model and a [rover] table",
@@ -62,12 +66,22 @@ class Builder:
     def __init__(self, scenario: Scenario) -> None:
         self.code, self.path = UserCode(scenario), scenario.path
         self.offered: dict[str, Any] = {"locate": scenario.path}
+        settings = scenario.settings
+        for kind in ("terrain", "route"):
+            if getattr(settings, kind) is not None:
+                self.offered[kind] = self.build(kind, kind, getattr(settings, kind))
+        self.offered["seed"] = settings.seed
+        self.robot = Setup(self.offered)
+        for key, setup in SETUPS.items():
+            if getattr(settings, key) is not None:
+                self.robot = setup(self.offered, **dict(getattr(settings, key)))
 
     def function(self, value: Any) -> Any:
         """The function that "file.py:function" names; any other value as it is."""
         return self.code.function(value) if isinstance(value, str) else value
 
     def build(self, kind: str, where: str, table: schema.Use, **more: Any) -> Any:
+        """The built-in or user's function that `table` names. Errors cite the table `where`."""
         try:
             if is_reference(table.use) and kind in _OPEN_TO_USERS:
                 return _users(self.code.function(table.use), table.arguments)

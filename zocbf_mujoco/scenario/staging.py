@@ -11,9 +11,7 @@ from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.settings import input_limits
 from zocbf_mujoco.model import mjcf
 from zocbf_mujoco.model.fields import find
-from zocbf_mujoco.model.quiet import quiet_mujoco
 from zocbf_mujoco.model.systems import DiscreteSystem, System
-from zocbf_mujoco.robots.rover.drive import Drive, planar_pose
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.equations_plant import EquationsPlant
 from zocbf_mujoco.scenario.plant import MujocoPlant
@@ -24,6 +22,8 @@ from zocbf_mujoco.utils.checks import Array
 
 
 class Stage(NamedTuple):
+    """The parts of a world that depend on whether it has a MuJoCo model or equations."""
+
     model: Any
     """What the filter and the controller know."""
     spec: mujoco.MjSpec | None
@@ -34,44 +34,30 @@ class Stage(NamedTuple):
 
 
 def from_model(settings: schema.Settings, builder: Builder) -> Stage:
+    """Compile the model with the barriers' sensors, and put its plant at the start."""
     assert settings.model is not None
-    spec, rover, offered = (
-        mjcf.load_spec(builder.path(settings.model)),
-        settings.rover,
-        builder.offered,
-    )
-    if "terrain" in offered:
-        offered["terrain"].install(spec)
-    if rover is not None and rover.payload is not None:
-        if spec.geom("payload") is None:
-            raise InputError('rover.payload needs a geom named "payload" in the model.')
-        spec.geom("payload").mass = rover.payload
+    spec, robot = mjcf.load_spec(builder.path(settings.model)), builder.robot
+    if "terrain" in builder.offered:
+        builder.offered["terrain"].install(spec)
+    robot.edit(spec)
     model = mjcf.compile_spec(spec, settings.model)
-    to_ctrl = builder.function(settings.filter.to_ctrl)
-    if rover is not None:
-        offered |= {"drive": Drive(model), "pose": planar_pose}
-        to_ctrl = to_ctrl or offered["drive"].to_ctrl
+    robot.measure(model)
+    to_ctrl = builder.function(settings.filter.to_ctrl) or robot.to_ctrl
     barriers = _barriers(settings, builder)
     model = scaled(with_sensors(spec, model, barriers), **settings.parameters.factors)
     box = _box(model, settings, to_ctrl)
     plant = MujocoPlant(model, settings, to_ctrl, len(box[0]))
-    if rover is not None and "terrain" in offered:
-        start = np.add(offered["route"].start if "route" in offered else 0.0, rover.offset)
-        plant.data.qpos[:7] = offered["drive"].standing(offered["terrain"], *start)
-        with quiet_mujoco:
-            mujoco.mj_step(plant.model, plant.data, nstep=round(rover.settle / model.opt.timestep))
-        plant.data.time = 0.0
+    robot.place(plant.model, plant.data)
     _set_start(plant.model, plant.data, settings.start)
     return Stage(model, spec, plant, box, to_ctrl, barriers)
 
 
 def from_system(settings: schema.Settings, builder: Builder) -> Stage:
+    """Build the `[system]`'s equations, and a plant that follows them from `start.state`."""
     table, start = settings.system, settings.start.state
     assert table is not None
-    if settings.rover is not None:
-        builder.offered["pose"] = lambda data: data.state.tolist()
-        if start is None and "route" in builder.offered:
-            start = (builder.offered["route"].start + settings.rover.offset).tolist()
+    default = builder.robot.without_model()
+    start = default if start is None else start
     if start is None:
         raise InputError("a scenario with a [system] needs start.state. Add it.")
     size = np.size(start)

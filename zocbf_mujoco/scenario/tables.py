@@ -22,6 +22,7 @@ T = TypeVar("T", bound=Table)
 
 
 def validate(table: type[T], document: dict[str, Any]) -> T:
+    """`document` as a `table`, or an InputError that names the key most likely at fault."""
     try:
         return table.model_validate(document)
     except pydantic.ValidationError as error:

@@ -68,6 +68,7 @@ rest_speed = 0.1
 
 
 def starter_scenario(model: mujoco.MjModel, path: str) -> str:
+    """The commented TOML that `zocbf init` writes for `model`, whose file is at `path`."""
     require_actuator(model)
     period = float(f"{max(1, round(_PERIOD / model.opt.timestep)) * model.opt.timestep:.12g}")
     key = next((model.key(i) for i in range(model.nkey) if model.key(i).name), None)

@@ -12,6 +12,7 @@ from zocbf_mujoco.utils import files
 
 
 def is_reference(use: str) -> bool:
+    """Whether `use` names code in a file, and not a built-in."""
     return ".py:" in use or use.endswith(".py")
 
 
@@ -25,6 +26,7 @@ class UserCode:
         """The files beside the user's that those imported."""
 
     def function(self, reference: str) -> Any:
+        """The callable that "file.py:function" names. The file is run on first use."""
         name, _, attribute = reference.rpartition(":")
         if not name.endswith(".py"):
             raise InputError(f'{reference!r} must name a function, as in "file.py:function".')

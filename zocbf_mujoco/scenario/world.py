@@ -11,8 +11,6 @@ from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.safety_filter import SafetyFilter
 from zocbf_mujoco.model.fields import find, names_of
-from zocbf_mujoco.robots.rover.route import Route
-from zocbf_mujoco.robots.rover.terrain import Terrain
 from zocbf_mujoco.scenario import schema, staging
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.registry import Builder
@@ -36,13 +34,7 @@ class World:
                 f"{MOST_PERIODS:,}. Shorten it."
             )
         self._builder = builder = Builder(scenario)
-        self.code = builder.code
-        for kind in ("terrain", "route"):
-            if getattr(settings, kind) is not None:
-                builder.offered[kind] = builder.build(kind, kind, getattr(settings, kind))
-        self.terrain: Terrain | None = builder.offered.get("terrain")
-        self.route: Route | None = builder.offered.get("route")
-        builder.offered["seed"] = settings.seed
+        self.code, self.offered = builder.code, builder.offered
         stage = (staging.from_system if settings.model is None else staging.from_model)(
             settings, builder
         )
@@ -77,8 +69,9 @@ class World:
 
     @property
     def input_names(self) -> list[str]:
-        if self.settings.rover is not None and self.settings.filter.to_ctrl is None:
-            return ["v", "omega"]
+        """For each input, a name for plots and columns; its index where it has none."""
+        if self._builder.robot.input_names and self.settings.filter.to_ctrl is None:
+            return list(self._builder.robot.input_names)
         names = [] if self.spec is None else names_of(self.model, "actuator")
         if self.to_ctrl is not None or len(names) != self.inputs.size:
             names = [""] * self.inputs.size
