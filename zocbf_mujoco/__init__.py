@@ -13,6 +13,7 @@ from zocbf_mujoco.filter.safety_filter import SafetyFilter
 from zocbf_mujoco.model.states import States
 from zocbf_mujoco.model.systems import DiscreteSystem, System
 from zocbf_mujoco.uncertainty.ensemble import Ensemble
+from zocbf_mujoco.uncertainty.margin import Margin
 
 if TYPE_CHECKING:
     from zocbf_mujoco.episodes.recording import Recording, load_recording
@@ -32,6 +33,7 @@ __all__ = [
     "Ensemble",
     "Estimate",
     "InputError",
+    "Margin",
     "Recording",
     "SafetyFilter",
     "States",

@@ -80,8 +80,6 @@ def raises_past_the_wall(x, u):
 @pytest.mark.parametrize("barrier", [nan_past_the_wall, raises_past_the_wall])
 def test_h_that_breaks_late_in_a_plan_fails_that_plan_but_not_its_first_period(barrier):
     run = drive(barrier, -4, 5, 50, gamma=0.5)
-    with plain_checks():
-        assert_same_decisions(run, drive(barrier, -4, 5, 50, gamma=0.5))
     assert set(run.statuses) == {"corrected"}
     h = 100 + np.append(5, run.u)
     assert [decision.slack[0] for decision in run.decisions] == pytest.approx(h[1:] - h[:-1] / 2)

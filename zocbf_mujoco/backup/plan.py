@@ -18,7 +18,9 @@ class Segment(NamedTuple):
     h: Array
     """The constraints there."""
     lows: Array
-    """Each constraint's least value within the period, on any member, less the margin."""
+    """Each constraint's least value within the period, on any member, less the paper's m."""
+    spare: Array
+    """The same less the `Margin`."""
     rest: Array
     """`settled` at the period's end, on the worst member."""
 
@@ -32,6 +34,9 @@ class Plan:
     thorough: bool = False
     """Whether it runs on after it has failed, so that it can be ranked."""
     certified: bool = False
+    """Whether it keeps h >= 0 until the robot has settled."""
+    passes: bool = False
+    """Whether it is certified, and keeps each `Margin` or is winning it back."""
     finished: bool = False
     """False if it was cut short, by the deadline or because another plan did better."""
     segments: list[Segment] = field(default_factory=list)
@@ -44,7 +49,7 @@ class Plan:
         segment = Segment(*(part[:settled] for part in segment))
         self.segments.append(segment)
         self._clean &= least(segment.lows) >= 0
-        self.certified = settled is not None and self._clean
+        self.passes = self.certified = settled is not None and self._clean
         worth_going_on = self._clean or (self.thorough and all_valid(segment.lows))
         self.finished = settled is not None or at_horizon or not worth_going_on
 
@@ -53,11 +58,16 @@ class Plan:
         return Segment(*(np.concatenate(part) for part in zip(*self.segments, strict=True)))
 
     def lowest(self) -> Array:
-        """The least value of each constraint, then the best `settled`."""
-        _, _, h, lows, rest = self.joined()
+        """The least value of each constraint, (k,)."""
+        whole = self.joined()
+        lows = whole.lows
         # All candidates share their first instant, so a violation there would hide a recovery.
-        lows[0] = np.where((lows[0] < 0) & (lows[0] > -np.inf), h[0], lows[0])
-        return np.append(lows.min(axis=0), np.fmax.reduce(rest, initial=-np.inf))
+        lows[0] = np.where((lows[0] < 0) & (lows[0] > -np.inf), whole.h[0], lows[0])
+        return np.asarray(lows.min(axis=0))
+
+    def nearest_rest(self) -> float:
+        """The best value of `settled` along it."""
+        return float(np.fmax.reduce(self.joined().rest, initial=-np.inf))
 
     def _periods_to_settle(self, rest: Array, dwell: int) -> int | None:
         for count, value in enumerate(rest.tolist(), 1):

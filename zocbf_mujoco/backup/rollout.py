@@ -15,12 +15,15 @@ from zocbf_mujoco.condition.evaluator import Evaluator
 from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.predictors.base import Prediction
+from zocbf_mujoco.utils.arrays import least
 from zocbf_mujoco.utils.checks import Array
 
 _MOST_PERIODS = 10_000
 _SEGMENT_PERIODS = 20
 """The most periods in one call of the predictor. Each call has a fixed cost, but a plan that
 fails is only found out when its call ends."""
+_DIP = 0.1
+"""A retreat may first lose this share of what it gains, since a measured speed is noisy."""
 _BARELY_NEGATIVE = -1e-300
 """`settled` for a robot that is slow enough, but coasting into a barrier. It ranks just short."""
 
@@ -60,6 +63,23 @@ class PlanRollout:
         for first in range(0, len(plans), size):
             self._check_together(evaluator, plans[first : first + size], ranked, until)
 
+    def room(self, evaluator: Evaluator, plan: Plan) -> Array:
+        """By how much `plan` keeps each constraint's `Margin`, or 0 if it retreats from it, (k,).
+
+        Any move makes a plan longer, and so its margin wider. Without the exception for a retreat,
+        a robot that rests at its margin could never leave.
+        """
+        whole, condition, now = plan.joined(), evaluator.condition, evaluator.now
+        spare: Array = whole.spare.min(axis=0)
+        if condition.margins is None:
+            return spare
+        gain, dip = whole.h[-1] - now[0], now.min(axis=0) - whole.lows.min(axis=0)
+        # It must win back the margin of a resting robot at the inequality's pace.
+        lack = np.minimum(now[:1] - condition.margins.after(1 + self._dwell), 0.0)
+        due = np.where(lack < 0, condition.required(lack) - lack, 0.0)[0]
+        retreats = (gain > due) & (dip <= _DIP * gain)
+        return np.where(retreats, np.maximum(spare, 0.0), spare)
+
     def _check_together(
         self, evaluator: Evaluator, plans: list[Plan], ranked: bool, until: float | None
     ) -> None:
@@ -75,8 +95,10 @@ class PlanRollout:
             segments = self._judged(evaluator, prediction, inputs, front.done)
             for plan, segment in zip(plans, segments, strict=True):
                 plan.extend(segment, self._dwell, at_horizon=done == self.periods)
+                if plan.certified and evaluator.condition.margins is not None:
+                    plan.passes = least(self.room(evaluator, plan)) >= 0
             running = [i for i, plan in enumerate(plans) if not plan.finished]
-            if not running or (ranked and plans[0].certified):
+            if not running or (ranked and plans[0].passes):
                 return
             plans = [plans[i] for i in running]
             rows = np.array([i * members + j for i in running for j in range(members)])
@@ -113,8 +135,9 @@ class PlanRollout:
         assert ends is not None
         (rollouts, periods, _), instants = inputs.shape, evaluator.predictor.substeps + 1
         h = evaluator.barriers.of_rollouts(x, u, rollouts).reshape(rollouts, periods, instants, -1)
-        lows = evaluator.condition.lows(h, inputs, from_present=not done)
-        lows[np.isnan(lows) if failed is None else np.isnan(lows) | failed[:, None, None]] = -np.inf
+        lows, spare = evaluator.condition.lows(h, inputs, done)
+        broken = np.isnan(lows) if failed is None else np.isnan(lows) | failed[:, None, None]
+        lows[broken] = spare[broken] = -np.inf
         at_ends = slice(instants - 1, None, instants)
         rest = self.settled.of_rollouts(x[at_ends], u[at_ends], rollouts).min(axis=2)
         if self.coast:
@@ -123,9 +146,10 @@ class PlanRollout:
             crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2)
             rest = np.where(crossing, np.minimum(rest, _BARELY_NEGATIVE), rest)
         members = evaluator.predictor.members
-        lows = lows.reshape(-1, members, *lows.shape[1:]).min(axis=1)
-        rest = rest.reshape(-1, members, periods).min(axis=1)
+        lows, spare, rest = (
+            each.reshape(-1, members, *each.shape[1:]).min(axis=1) for each in (lows, spare, rest)
+        )
         return [
-            Segment(inputs[row], ends[row], h[row, :, -1], lows[i], rest[i])
+            Segment(inputs[row], ends[row], h[row, :, -1], lows[i], spare[i], rest[i])
             for i, row in enumerate(range(0, rollouts, members))
         ]

@@ -40,6 +40,8 @@ class Supervisor:
         self._inputs = inputs
         self.checked: list[Plan] = []
         """The plans that were rolled out in the last period."""
+        self.room: Array | None = None
+        """By how much the chosen one keeps each margin; None if it was not rolled out."""
         self.reset()
 
     def reset(self) -> None:
@@ -68,13 +70,16 @@ class Supervisor:
             is_proposal = np.array_equal(plan.script[0], proposal.u)
             slack = proposal.slack if is_proposal else evaluator.slacks(plan.script[:1])[0]
         self._keep(plan)
+        self.room = self.rollout.room(evaluator, plan) if plan.finished else None
+        if evaluator.condition.margins is not None:
+            admissible = admissible and least(plan.joined().spare) >= 0
         rollouts = proposal.rollouts + len(search.checked)
         return Choice(plan.script[0], slack, admissible, rollouts, proposal.search), plan.certified
 
     def rolled_out(self) -> list[tuple[str, Array]]:
         """The states along each plan of the last period, and whether it passed or was kept."""
         paths = [
-            ("admissible" if plan.certified else "rejected", plan.joined().states)
+            ("admissible" if plan.passes else "rejected", plan.joined().states)
             for plan in self.checked
             if plan.finished
         ]
@@ -93,7 +98,7 @@ class Supervisor:
 
 
 class _PlanSearch:
-    """One period's search for a first input that has a certified plan."""
+    """One period's search for a first input whose plan passes."""
 
     def __init__(
         self,
@@ -107,7 +112,7 @@ class _PlanSearch:
         self._budget, self._until = budget, until
         self._low, self._high = inputs.box(evaluator.previous)
         self.checked: list[Plan] = []
-        self._certified: list[Plan] = []
+        self._passing: list[Plan] = []
 
     def resume(self, stored: StoredPlan) -> None:
         """Take up the stored plan unchecked, if the plant is exactly where it was predicted."""
@@ -115,32 +120,35 @@ class _PlanSearch:
         if (
             checked is not None
             and len(stored.inputs)
+            and least(checked.spare) >= 0
             and evaluator.predictor.members == 1
             and evaluator.predictor.same_state(evaluator.starts[0], checked.states[0])
             # A barrier may have been changed from outside.
             and np.allclose(evaluator.now[0], checked.h[0], rtol=_ROUNDING, atol=_ROUNDING)
         ):
             rest = Segment(*(part[1:] for part in checked))
-            self._certified.append(Plan(stored.inputs, False, True, True, [rest]))
+            self._passing.append(
+                Plan(stored.inputs, certified=True, passes=True, finished=True, segments=[rest])
+            )
 
     def try_proposal(self, u: Array, stored_inputs: Array) -> bool:
         """Whether the policy can take over after one period of `u`."""
         # Against a deadline there may be no time for the fallbacks afterwards.
-        at_once = self._until is not None and not self._certified
+        at_once = self._until is not None and not self._passing
         fallbacks = self._fallbacks(stored_inputs) if at_once else []
-        return self._check([u[None], *fallbacks])[0].certified
+        return self._check([u[None], *fallbacks])[0].passes
 
     def find_any(self, stored_inputs: Array) -> bool:
-        """Look for some certified plan: among the fallbacks, then at the extremes of the box."""
-        if not self._certified and len(self.checked) == 1:
+        """Look for some plan that passes: among the fallbacks, then at the extremes of the box."""
+        if not self._passing and len(self.checked) == 1:
             self._check(self._fallbacks(stored_inputs))
-        if not self._certified:
+        if not self._passing:
             extremes = self._low + samples.landmarks(len(self._low)) * (self._high - self._low)
             self._check(list(self._inputs.snap(extremes, self._low, self._high)[:, None]))
-        return bool(self._certified)
+        return bool(self._passing)
 
     def approach(self, outside: Array) -> None:
-        """Spend what is left of the budget on certified inputs nearer to `outside`."""
+        """Spend what is left of the budget on passing inputs nearer to `outside`."""
         inside = self._nearest(outside).script[0]
         axes = np.flatnonzero(inside != outside)
         if 1 < len(axes) <= self._left // 2:
@@ -155,34 +163,40 @@ class _PlanSearch:
             between = inside + np.outer(shares, outside - inside)
             between = self._inputs.snap(between, self._low, self._high)
             for plan in self._check(list(between[:, None]), ranked=True):
-                if plan.certified:
+                if plan.passes:
                     inside = plan.script[0]
                     break
                 outside = plan.script[0]
 
     def best(self, proposal: Array, nominal: Array) -> tuple[Plan, Array, bool]:
-        """The certified plan to follow, its slacks, and whether they are all met.
+        """The passing plan to follow, its slacks, and whether they are all met.
 
         That is the nearest to `nominal` that meets them, or else the nearest to `proposal`.
         """
-        firsts = np.array([plan.script[0] for plan in self._certified])
+        firsts = np.array([plan.script[0] for plan in self._passing])
         slacks = self._evaluator.slacks(firsts)
         admissible = slacks.min(axis=1) >= 0
         distance = self._inputs.distance(firsts, nominal if admissible.any() else proposal)
         chosen = np.lexsort([distance, ~admissible])[0]
-        return self._certified[chosen], slacks[chosen], bool(admissible[chosen])
+        return self._passing[chosen], slacks[chosen], bool(admissible[chosen])
 
     def least_violating(self, proposal: Array, stored_inputs: Array) -> Plan:
-        """The plan to follow when none is certified."""
+        """The plan to follow when none passes: it heads for safety, or wins the margin back."""
         finished = [plan for plan in self.checked if plan.finished]
         if not finished:
             # Out of time: the old plan is the best that is known.
             return Plan((self._fallbacks(stored_inputs) or [proposal[None]])[0])
+        if certified := [plan for plan in finished if plan.certified]:
+            room = np.array([self._rollout.room(self._evaluator, plan) for plan in certified])
+            return certified[violation(room, np.ones(room.shape[1])).argmin()]
         if self._holding_is_harmless(proposal):
             return Plan(proposal[None])
-        lowest = np.array([plan.lowest() for plan in finished])
-        urgency = np.append(np.full(lowest.shape[1] - 1, CROSSING_URGENCY), 1.0)
-        return finished[violation(lowest, urgency).argmin()]
+        # Once h < 0, plans nearly tie on their least h. Where they end tells them apart.
+        scores = np.array(
+            [[*plan.lowest(), *plan.joined().h[-1], plan.nearest_rest()] for plan in finished]
+        )
+        urgency = np.append(np.full(scores.shape[1] - 1, CROSSING_URGENCY), 1.0)
+        return finished[violation(scores, urgency).argmin()]
 
     def _holding_is_harmless(self, u: Array) -> bool:
         """Whether the robot is safe and stays put under `u`: only the backup is at fault."""
@@ -200,10 +214,10 @@ class _PlanSearch:
         return self._budget - len(self.checked)
 
     def _check(self, scripts: list[Array], ranked: bool = False) -> list[Plan]:
-        plans = [Plan(script, thorough=not self._certified) for script in scripts[: self._left]]
+        plans = [Plan(script, thorough=not self._passing) for script in scripts[: self._left]]
         self._rollout.check(self._evaluator, plans, ranked=ranked, until=self._until)
         self.checked += plans
-        self._certified += [plan for plan in plans if plan.certified]
+        self._passing += [plan for plan in plans if plan.passes]
         return plans
 
     def _fallbacks(self, stored_inputs: Array) -> list[Array]:
@@ -214,4 +228,4 @@ class _PlanSearch:
         return [script for script in scripts if all_finite(script)]
 
     def _nearest(self, u: Array) -> Plan:
-        return min(self._certified, key=lambda plan: self._inputs.distance(plan.script[0], u))
+        return min(self._passing, key=lambda plan: self._inputs.distance(plan.script[0], u))

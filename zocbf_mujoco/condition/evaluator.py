@@ -1,5 +1,6 @@
 """One period's question: from this state, what are the slacks of these inputs?"""
 
+import copy
 import time
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from zocbf_mujoco.barriers.barrier_set import BarrierSet
 from zocbf_mujoco.condition.inequality import Condition
 from zocbf_mujoco.predictors.base import Predictor
-from zocbf_mujoco.utils.arrays import all_valid
+from zocbf_mujoco.utils.arrays import all_valid, least, some
 from zocbf_mujoco.utils.checks import Array, Mask
 
 CROSSING_URGENCY = 100.0
@@ -39,6 +40,7 @@ class Evaluator:
         self.previous = previous
         self._now: Array | None = None
         self._seconds_each = 0.0
+        self._first_periods: list[tuple[Array, Array]] = []
 
     @property
     def now(self) -> Array:
@@ -52,6 +54,27 @@ class Evaluator:
         nothing = np.empty((self.predictor.members, 0, len(self.previous)))
         prediction = self.predictor.predict(self.starts, nothing, previous=self.previous)
         return prediction.x, prediction.u
+
+    def without_margins(self) -> "Evaluator":
+        """The same state, judged with no `Margin`."""
+        plain = copy.copy(self)
+        plain.condition = self.condition.without_margins()
+        return plain
+
+    def path(self, u: Array) -> Array:
+        """h along one period of `u` on the worst member, (instants, k). Seldom a new rollout."""
+        for tried, h in reversed(self._first_periods):
+            if some(is_it := np.logical_and.reduce(tried == u, axis=1)):
+                return np.asarray(np.minimum.reduce(h[is_it], axis=0))
+        return np.asarray(self.predicted(np.tile(u, (self.predictor.members, 1)), 1)[:, 0].min(0))
+
+    def keeps_margins(self, u: Array) -> bool:
+        """Whether each instant of a period of `u` that the condition checks keeps the `Margin`."""
+        if (margins := self.condition.margins) is None:
+            return True
+        path = self.path(u)
+        spare = (path - margins.along(0, 1, len(path))[0])[:, margins.applies]
+        return least(spare if self.condition.between else spare[-1]) >= 0
 
     def starts_of(self, candidates: int) -> Array:
         """The starts of that many candidates' rollouts, as `Predictor.predict` takes them."""
@@ -107,6 +130,7 @@ class Evaluator:
         n, members = len(u), self.predictor.members
         u = u.repeat(members, axis=0)
         h = self.predicted(u, periods)
+        self._first_periods.append((u, h[:, 0]))
         now = self.now if members == 1 else np.tile(self.now, (n, 1))
         slack = self.condition.slacks(now, h, u).reshape(n, -1)
         if not (all_valid(h) and all_valid(slack) and all_valid(now)):

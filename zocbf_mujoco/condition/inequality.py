@@ -1,8 +1,11 @@
 """The ZOCBF condition: predicted values of h in, slacks out. A slack >= 0 is met.
 
 h(φ(T; x, u), u)  >=  h(x, u⁻) − γ(h(x, u⁻)) + δ + m(u)
+
+With a `Margin`, both sides take h less the margin at the period's end.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,14 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zocbf_mujoco.errors import InputError, unknown_name
+from zocbf_mujoco.uncertainty.margin import Margin, Margins
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.arrays import least
 from zocbf_mujoco.utils.checks import Array
 
-Rate = float | Callable[[Any], Any]
+Rate = float | Callable[[Array], ArrayLike]
 Gamma = Rate | Mapping[str, Rate]
 Delta = float | Mapping[str, float]
-Margin = float | Mapping[str, float] | Callable[[Array], ArrayLike]
+Allowance = float | Margin | Mapping[str, float | Margin] | Callable[[Array], ArrayLike]
 
 _GAMMA_PROBES = np.concatenate([-np.logspace(2, -4, 25), [0.0], np.logspace(-4, 2, 25)])
 
@@ -26,7 +30,14 @@ class Condition:
     """The inequality and the check between samples, for constraints that belong to `owners`."""
 
     def __init__(
-        self, owners: list[str], gamma: Gamma, delta: Delta, margin: Margin, between: int
+        self,
+        owners: list[str],
+        gamma: Gamma,
+        delta: Delta,
+        margin: Allowance,
+        between: int,
+        period: float,
+        delay: int,
     ) -> None:
         self.between = between
         """Checks of h >= 0 within a period: 0, 1 of its least value, or one for each instant."""
@@ -40,10 +51,31 @@ class Condition:
         # As rows, because NumPy is quickest when shapes match.
         self._kept, self._delta = np.array([kept]), _allowances("delta", delta, owners)[None]
         self._margin: Array | Callable[[Array], ArrayLike] | None = None
+        self.margins: Margins | None = None
+        """The margins that grow with the time ahead. `_margin` is the paper's m."""
         if callable(margin):
             self._margin = margin
-        elif (allowance := _allowances("margin", margin, owners)).any():
+            return
+        given = _per_barrier("margin", margin, owners)
+        numbers = {name: 0.0 if isinstance(m, Margin) else m for name, m in given.items()}
+        if (allowance := _allowances("margin", numbers, owners)).any():
             self._margin = allowance
+        growing = [given[name] if isinstance(given[name], Margin) else Margin() for name in owners]
+        if any(each != Margin() for each in growing):
+            self.margins = Margins(growing, period, delay)
+
+    def without_margins(self) -> "Condition":
+        """The same condition on h itself, with no `Margin`."""
+        plain = copy.copy(self)
+        plain.margins = None
+        return plain
+
+    def allowance(self, u: Array) -> Array:
+        """The error in each constraint that one period of `u` is allowed, (k,)."""
+        allowed: Array = np.zeros(self._kept.size)
+        if self.margins is not None:
+            allowed += self.margins.after(1)
+        return allowed if self._margin is None else allowed + self._paper_margin(u[None])[0]
 
     def required(self, h: Array) -> Array:
         """The least value that each constraint may have one period after it is `h`, (..., k)."""
@@ -65,12 +97,17 @@ class Condition:
         """
         n, periods, _, k = h.shape
         slack = np.empty((n, periods + self.between, k))
-        slack[:, 0] = h[:, 0, -1] - self.required(now)
+        slack[:, 0] = h[:, 0, -1] - self._required_at(1, now)
         if periods > 1:
-            slack[:, 1:periods] = h[:, 1:, -1] - self.required(h[:, :-1, -1])
+            later = np.arange(2, periods + 1)
+            slack[:, 1:periods] = h[:, 1:, -1] - self._required_at(later, h[:, :-1, -1])
         if self._margin is not None:
-            slack[:, :periods] -= self._margins(u)[:, None]
+            slack[:, :periods] -= self._paper_margin(u)[:, None]
             h = self._allowed(h[:, :1], u[:, None], from_present=True)
+        if self.between and self.margins is not None:
+            # A margin that is eaten into comes back at the inequality's pace, not in one jump.
+            is_whole = (now >= self.margins.after(1))[:, None, None]
+            h = h[:, :1] - self.margins.along(0, 1, h.shape[2]) * is_whole
         if self.between:
             slack[:, periods:] = h[:, 0] if self.between > 1 else np.minimum.reduce(h[:, :1], 2)
             # A constraint that is already violated answers to the inequality alone.
@@ -78,15 +115,28 @@ class Condition:
                 np.copyto(slack[:, periods:], slack[:, :1], where=~(now[:, None] >= 0))
         return slack
 
-    def lows(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
-        """The least h within each period, less the margin for its input, (n, periods, k)."""
-        lows: Array = np.minimum.reduce(self._allowed(h, inputs, from_present=from_present), 2)
-        return lows
+    def lows(self, h: Array, inputs: Array, first: int) -> tuple[Array, Array]:
+        """The least h − m within each period from the `first`, and the least less the `Margin`.
+
+        `h` is (n, periods, instants, k) and `inputs` is (n, periods, m). Both results are
+        (n, periods, k).
+        """
+        allowed = self._allowed(h, inputs, from_present=not first)
+        lows = np.minimum.reduce(allowed, 2)
+        if self.margins is None:
+            return lows, lows
+        return lows, np.minimum.reduce(allowed - self.margins.along(first, *h.shape[1:3]), 2)
+
+    def _required_at(self, periods: ArrayLike, before: Array) -> Array:
+        if self.margins is None:
+            return self.required(before)
+        margin = self.margins.after(periods)
+        return margin + self.required(before - margin)
 
     def _allowed(self, h: Array, inputs: Array, *, from_present: bool) -> Array:
         if self._margin is None:
             return h
-        margin = self._margins(inputs.reshape(-1, inputs.shape[2]))
+        margin = self._paper_margin(inputs.reshape(-1, inputs.shape[2]))
         if len(margin) > 1:
             margin = margin.reshape(*inputs.shape[:2], 1, -1)
         allowed: Array = h - margin
@@ -95,7 +145,7 @@ class Condition:
             allowed[:, 0, 0] = h[:, 0, 0]
         return allowed
 
-    def _margins(self, u: Array) -> Array:
+    def _paper_margin(self, u: Array) -> Array:
         assert self._margin is not None
         if not callable(self._margin):
             return self._margin[None]

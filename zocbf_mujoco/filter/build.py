@@ -1,6 +1,7 @@
 """Checks a filter's settings and builds its parts from them."""
 
 import contextlib
+import functools
 from typing import Any
 
 import mujoco
@@ -20,6 +21,7 @@ from zocbf_mujoco.filter.settings import Settings, input_limits, thread_count
 from zocbf_mujoco.filter.stuck import StuckConstraints
 from zocbf_mujoco.model import validation
 from zocbf_mujoco.model.actuators import Actuators
+from zocbf_mujoco.model.states import States, fields_of
 from zocbf_mujoco.model.systems import DiscreteSystem
 from zocbf_mujoco.predictors.base import Predictor
 from zocbf_mujoco.predictors.dynamics import Equations, ForwardDynamics
@@ -29,6 +31,7 @@ from zocbf_mujoco.selectors.adaptive import AdaptiveSelector
 from zocbf_mujoco.selectors.fixed import FixedSelector
 from zocbf_mujoco.selectors.search import Selector
 from zocbf_mujoco.uncertainty.ensemble import members
+from zocbf_mujoco.uncertainty.monitor import Monitor
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
 
@@ -67,10 +70,16 @@ class Parts:
         if given.backup is not None:
             self.supervisor = self._supervisor(given.backup, plan_checks)
         self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
+        self.monitor = self._monitor()
         self.stuck = None
         if isinstance(self.predictor, MujocoPredictor) and self.actuators is not None:
             count = len(self.barriers.owners)
             self.stuck = StuckConstraints(self.predictor.fields, self.actuators, self.period, count)
+
+    @functools.cached_property
+    def labels(self) -> tuple[str, ...]:
+        """Words for people for each constraint."""
+        return self.barriers.labels(self._at_default_state()[0])
 
     def evaluator(self, state: Array, previous: Array) -> Evaluator:
         """What judges inputs that follow `previous`, from `state` or after the delay from it."""
@@ -100,7 +109,7 @@ class Parts:
             self.dynamics = Equations(model, self.controls)
         self.substeps: int = self.dynamics.substeps
         self._method = method = self._checked_method(given)
-        self._is_baseline = method is not None and method.is_baseline
+        self.is_baseline = method is not None and method.is_baseline
         self.predictor: Predictor
         if method is not None:
             instants = self.substeps if given.intersample and not method.is_baseline else 1
@@ -153,16 +162,38 @@ class Parts:
             )
         if advise and self.barriers.guarded:
             dry_run.warn_of_unbreakable(self.barriers, scatter, has_angles=fields is not None)
-        if advise and not self._is_baseline:
+        if advise and not self.is_baseline:
             dry_run.warn_of_unmoved(self.barriers, moved)
 
     def _condition(self, given: Settings) -> Condition:
-        if self._is_baseline:
-            return Condition(self.barriers.owners, given.gamma, 0.0, 0.0, 0)
+        if self.is_baseline:
+            return Condition(self.barriers.owners, given.gamma, 0.0, 0.0, 0, self.period, 0)
         # A solver needs smooth constraints, and the least of several is not.
         instants = 1 if self._method is None else self.predictor.substeps + 1
         between = instants if given.intersample else 0
-        return Condition(self.barriers.owners, given.gamma, given.delta, given.margin, between)
+        return Condition(
+            self.barriers.owners,
+            given.gamma,
+            given.delta,
+            given.margin,
+            between,
+            self.period,
+            self.delay,
+        )
+
+    def _at_default_state(self) -> tuple[Any, Array]:
+        middle = (self.inputs.low + self.inputs.high) / 2
+        return self.evaluator(self.predictor.default_state(), middle).present()
+
+    def _monitor(self) -> Monitor:
+        count, margins = len(self.barriers.owners), self.condition.margins
+        ageing = np.zeros(count, bool)
+        with contextlib.suppress(InputError):
+            x, u = self._scatter.rows()
+            if isinstance(x, States):
+                now, later = (self.barriers(_seconds_ahead(x, t), u) for t in (0.0, self.period))
+                ageing = (abs(now - later) > 0).any(axis=0)
+        return Monitor(self.period, np.zeros(count) if margins is None else margins.base, ageing)
 
     def _supervisor(self, backup: Backup, max_checks: int) -> Supervisor:
         delay, robot = 0.0, None
@@ -170,8 +201,7 @@ class Parts:
             robot = Robot(self._mujoco, self.actuators, self.inputs, self.barriers, self.period)
             self._mujoco.fields.robot, delay = robot, self.actuators.delay
         rollout = PlanRollout(backup, self.inputs, self.period, delay)
-        middle = (self.inputs.low + self.inputs.high) / 2
-        x, u = self.evaluator(self.predictor.default_state(), middle).present()
+        x, u = self._at_default_state()
         rollout.settled(x, u)
         rollout.policy.act(x, u)
         rollout.policy.ahead(u, 1)
@@ -212,3 +242,8 @@ class Parts:
         if name == "sobol":
             return FixedSelector.sobol(m, count, seed)
         raise InputError(unknown_name("selector", name, ["adaptive", "grid", "sobol"]))
+
+
+def _seconds_ahead(x: States, seconds: float) -> States:
+    known = {"elapsed": np.full(len(x), seconds)}
+    return States(fields_of(x), len(x), functools.partial(getattr, x), known)

@@ -1,7 +1,9 @@
 """What the filter answers."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from zocbf_mujoco.utils.checks import Array
 
@@ -14,7 +16,7 @@ class Status(enum.StrEnum):
     CORRECTED = "corrected"
     """The closest input found that meets every condition. That very input was checked."""
     BACKUP = "backup"
-    """No input found meets the inequality, but this one has a checked plan that keeps h >= 0."""
+    """It misses the inequality or eats into a `Margin`, but was checked to keep h >= 0."""
     INFEASIBLE = "infeasible"
     """Nothing could be certified. This is the least violating input found, inside the limits."""
 
@@ -28,6 +30,7 @@ class Decision:
     ctrl: Array
     """`u` as actuator controls, for `data.ctrl`."""
     status: Status
+    """How far `u` is certified."""
     h: Array
     """Each constraint now, h(x, u⁻), in the order of `SafetyFilter.constraints`."""
     slack: Array
@@ -36,3 +39,10 @@ class Decision:
     """How many candidate inputs were predicted."""
     seconds: float
     """The wall time of the call."""
+    intervened: bool = False
+    """Whether the filter did more than apply the limits and the rate limits."""
+    prediction_error: Array = field(default_factory=lambda: np.zeros(0))
+    """The h that the last decision predicted for this instant, less `h`, (k,). Positive means
+    worse than predicted. Zeros after a reset."""
+    mismatch: bool = False
+    """True while the plant keeps doing worse than the margins allow."""

@@ -24,6 +24,8 @@ def why_infeasible(
         if barriers.last_error is not None:
             return f"every rollout failed, since {barriers.last_error}".rstrip(".")
         return "every rollout diverged or made h NaN"
+    if supervisor is None and not (slack < 0).any():
+        return f"{named(names, h < 0)} is below 0 already"
     if supervisor is None:
         return f"{named(names, slack < 0)} cannot be met"
     if (h < 0).any():
@@ -31,7 +33,7 @@ def why_infeasible(
     finished = [plan.lowest() for plan in supervisor.checked if plan.finished]
     if not finished:
         return "no backup plan holds, since none was checked before the deadline"
-    crossed = np.array(finished)[:, :-1] < 0
+    crossed = np.array(finished) < 0
     if not crossed.any(axis=1).all():
         return "no backup plan holds, since the backup does not settle within its horizon"
     culprits = named(names, np.logical_or.reduce(crossed))

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barriers.barrier_set import Barriers
 from zocbf_mujoco.condition.evaluator import Evaluator
-from zocbf_mujoco.condition.inequality import Delta, Gamma, Margin
+from zocbf_mujoco.condition.inequality import Allowance, Delta, Gamma
 from zocbf_mujoco.controllers.inputs import Limits, ToCtrl
 from zocbf_mujoco.filter.build import Parts
 from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.reporting import log, named, why_infeasible
 from zocbf_mujoco.filter.settings import Model, Settings
 from zocbf_mujoco.model.validation import unwrapped
-from zocbf_mujoco.selectors.choice import Choice, choose
+from zocbf_mujoco.selectors.choice import Choice, choose, choose_with_margins
 from zocbf_mujoco.uncertainty.ensemble import Ensemble
+from zocbf_mujoco.uncertainty.monitor import Forecast
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array, frozen
 
@@ -55,8 +56,8 @@ class SafetyFilter:
         lookahead: Ask the inequality of this many periods with the input held, or fewer if that
             leaves no input.
         backup: A `Backup` that every returned input must leave open.
-        margin: m, the allowance for prediction error: a number, a dict by name, or a function
-            of a batch of inputs.
+        margin: The allowance for prediction error. A `Margin` grows with the time ahead. A number,
+            or a function of a batch of inputs, is m. One for all, or a dict by name.
         ensemble: An `Ensemble` of models, each of which must meet the conditions.
         delay: 1 if each input takes effect a period late. The filter then predicts through that
             period with u⁻, and x is the state at its end.
@@ -71,6 +72,9 @@ class SafetyFilter:
             fixed set.
         deadline: Seconds after which a call returns the best input checked so far. Without it,
             results are the same on every run and at every thread count.
+
+    Raises:
+        InputError: If an argument is wrong, or one of the user's functions fails when it is tried.
     """
 
     def __init__(
@@ -88,7 +92,7 @@ class SafetyFilter:
         intersample: bool = True,
         lookahead: int = 1,
         backup: Backup | None = None,
-        margin: Margin = 0.0,
+        margin: Allowance = 0.0,
         ensemble: Ensemble | None = None,
         delay: int = 0,
         method: str = "rollout",
@@ -146,6 +150,11 @@ class SafetyFilter:
         return self._parts.barriers.constraints
 
     @property
+    def labels(self) -> tuple[str, ...]:
+        """Words for people for each constraint, such as `joint_speed: elbow, upper`."""
+        return self._parts.labels
+
+    @property
     def limits(self) -> tuple[Array, Array]:
         """The box (low, high) that every returned input lies in, each (m,)."""
         return self._parts.inputs.low.copy(), self._parts.inputs.high.copy()
@@ -164,6 +173,7 @@ class SafetyFilter:
         self._was_infeasible = False
         self._last: Deliberation | None = None
         parts.selector.reset()
+        parts.monitor.reset()
         if parts.supervisor is not None:
             parts.supervisor.reset()
         if parts.stuck is not None:
@@ -217,7 +227,7 @@ class SafetyFilter:
         if proposal.search is not None and self._set_aside_stuck(evaluator, proposal.u):
             evaluator = self._load(data)
             proposal = self._search(evaluator, nominal, started)
-        choice, certified = proposal, proposal.admissible
+        choice, certified = proposal, proposal.admissible or proposal.is_tolerable
         if parts.supervisor is not None:
             until = self._time_limit(started, share=1.0)
             choice, certified = parts.supervisor.certify(evaluator, proposal, nominal, until)
@@ -237,8 +247,10 @@ class SafetyFilter:
         """The nominal input if it passes; else the closest that does, or the least violating."""
         parts = self._parts
         until = self._time_limit(started, share=1.0 if parts.supervisor is None else 0.5)
+        has_margins = parts.condition.margins is not None and parts.supervisor is None
+        search = choose_with_margins if has_margins else choose
         budget, lookahead = parts.search_budget, parts.lookahead
-        return choose(evaluator, parts.selector, parts.inputs, nominal, lookahead, budget, until)
+        return search(evaluator, parts.selector, parts.inputs, nominal, lookahead, budget, until)
 
     def _time_limit(self, started: float, share: float) -> float | None:
         if (deadline := self._parts.deadline) is None:
@@ -288,10 +300,44 @@ class SafetyFilter:
                 self._logged_convex.add(name)
                 log.warning("%s is not concave here: its upward curvature is left out.", name)
         u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
+        error = self._monitor(evaluator, u, slack)
         self._previous, self._was_infeasible = u, not certified
         self._last = Deliberation(evaluator, choice)
-        ctrl, seconds = frozen(parts.controls.of(u)), time.perf_counter() - started
-        return Decision(u, ctrl, status, frozen(h), frozen(slack), choice.rollouts, seconds)
+        limited = parts.inputs.follow(nominal, evaluator.previous)
+        return Decision(
+            u=u,
+            ctrl=frozen(parts.controls.of(u)),
+            status=status,
+            h=frozen(h),
+            slack=frozen(slack),
+            rollouts=choice.rollouts,
+            intervened=u.tolist() != limited.tolist(),
+            prediction_error=frozen(error),
+            mismatch=parts.monitor.mismatch,
+            seconds=time.perf_counter() - started,
+        )
+
+    def _monitor(self, evaluator: Evaluator, u: Array, slack: Array) -> Array:
+        """The last prediction's error. Hands the monitor the next one."""
+        parts, monitor = self._parts, self._parts.monitor
+        if parts.is_baseline:
+            return np.zeros(len(slack))
+        room = None if parts.supervisor is None else parts.supervisor.room
+        was_raised = monitor.mismatch
+        error = monitor.update(
+            parts.predictor.now,
+            evaluator.now.min(axis=0),
+            Forecast(
+                evaluator.path(u)[-1], parts.condition.allowance(u), slack if room is None else room
+            ),
+        )
+        if monitor.mismatch and not was_raised:
+            log.warning(
+                "mismatch: %s keeps doing worse than the model and the margins allow. Check the "
+                "model, the payload and the sensors; `zocbf calibrate` finds margins.",
+                named(self.labels, monitor.culprits),
+            )
+        return error
 
     def __getstate__(self) -> dict[str, Any]:
         """Its settings and what it remembers. Clones and threads are made anew."""
@@ -303,6 +349,7 @@ class SafetyFilter:
             "settings": parts.settings,
             "previous": self._previous,
             "selector": parts.selector,
+            "monitor": parts.monitor,
             "mixing": [name for name, each in parts.barriers.guarded.items() if each.mixes_rows],
             "plan": parts.supervisor and parts.supervisor.stored,
             "stuck": parts.stuck and parts.stuck.mask,
@@ -311,6 +358,7 @@ class SafetyFilter:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._start(parts := Parts(state["settings"], advise=False))
         self._previous, parts.selector = state["previous"], state["selector"]
+        parts.monitor = state["monitor"]
         for name in state["mixing"]:
             parts.barriers.guarded[name].mixes_rows = True
         if parts.supervisor is not None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barriers.barrier_set import Barriers
-from zocbf_mujoco.condition.inequality import Delta, Gamma, Margin
+from zocbf_mujoco.condition.inequality import Allowance, Delta, Gamma
 from zocbf_mujoco.controllers.inputs import Limits, ToCtrl, input_box
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model import validation
@@ -41,7 +41,7 @@ class Settings:
     intersample: bool
     lookahead: int
     backup: Backup | None
-    margin: Margin
+    margin: Allowance
     ensemble: Ensemble | None
     delay: int
     method: str

@@ -22,12 +22,18 @@ class Prediction(NamedTuple):
 
 
 class Predictor(Protocol):
+    """Answers "from this state, under these inputs, what states follow?"."""
+
     substeps: int
     """Steps per period. A period has one more instant than that."""
     members: int
     """Models in the ensemble. Rollout i runs on member i % members."""
     capacity: int
     """The most rollouts in one call; a multiple of `members`."""
+
+    @property
+    def now(self) -> float:
+        """The plant's clock when it was last loaded; always 0 if it has none."""
 
     def load(self, source: Any) -> Array:
         """The state of the plant, as one vector. Raises if it is not a valid one."""

@@ -64,6 +64,10 @@ class Stepper:
     def __init__(self, dynamics: Dynamics, advance: Advance, substeps: int) -> None:
         self.dynamics, self.advance, self.substeps = dynamics, advance, substeps
 
+    @property
+    def now(self) -> float:
+        return float(getattr(self.dynamics.source, "now", 0.0))
+
     def load(self, source: Any) -> Array:
         return self.dynamics.source.load(source)
 

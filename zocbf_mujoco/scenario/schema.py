@@ -3,9 +3,9 @@
 import math
 from typing import Annotated, Any
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from zocbf_mujoco.scenario.tables import Table
+from zocbf_mujoco.scenario.tables import Table, validate
 from zocbf_mujoco.utils.annotations import NonNegative, Numbers, Positive, Real, Vector2, Vector3
 
 FORMAT_VERSION = 1
@@ -21,10 +21,22 @@ class Use(Table, extra="allow"):
         return dict(self.model_extra or {})
 
 
+class Margin(Table):
+    """A state predicted τ seconds ahead must have h >= base + growth·τ."""
+
+    base: NonNegative = 0.0
+    growth: NonNegative = 0.0
+
+
+def _as_margin(value: Any) -> Any:
+    # Before the union, whose errors would name the wrong member.
+    return validate(Margin, value) if isinstance(value, dict) else value
+
+
 class BarrierUse(Use):
     gamma: Real | str | None = None
     delta: Real | None = None
-    margin: Real | None = None
+    margin: Annotated[Real | Margin | None, BeforeValidator(_as_margin)] = None
 
 
 class OutcomeUse(Use):
@@ -56,7 +68,7 @@ class Filter(Table):
     period: Positive
     gamma: Real | str = 0.1
     delta: Real = 0.0
-    margin: Real | str = 0.0
+    margin: Annotated[Real | str | Margin, BeforeValidator(_as_margin)] = 0.0
     limits: Limits | None = None
     rate_limits: Numbers | None = None
     weights: Numbers | None = None

@@ -10,6 +10,9 @@ from zocbf_mujoco.selectors.search import Exhausted, Search, Selector
 from zocbf_mujoco.utils.arrays import all_valid, least
 from zocbf_mujoco.utils.checks import Array
 
+_SECOND_SEARCH = 4
+"""One part in this many of the budget is kept for a search without the margins."""
+
 
 class Choice(NamedTuple):
     """An input, and its slacks."""
@@ -21,6 +24,8 @@ class Choice(NamedTuple):
     rollouts: int
     search: Search | None = None
     """The candidates behind it; None if the first one passed."""
+    is_tolerable: bool = False
+    """Whether `u`, though it eats into a `Margin`, meets the conditions on h itself."""
 
 
 def choose(
@@ -54,3 +59,31 @@ def choose(
             return Choice(*search.leader(), search.best is not None, used, search)
         out_of_time = until is not None and search.left == share
         periods = 1 if out_of_time or budget - used < 8 else (periods + 1) // 2
+
+
+def choose_with_margins(
+    evaluator: Evaluator,
+    selector: Selector,
+    inputs: InputSet,
+    nominal: Array,
+    lookahead: int,
+    budget: int,
+    until: float | None,
+) -> Choice:
+    """As `choose`. Where no input keeps the margins, the one that comes nearest and keeps h."""
+    margins, reserve = evaluator.condition.margins, budget // _SECOND_SEARCH
+    assert margins is not None
+    choice = choose(evaluator, selector, inputs, nominal, lookahead, budget - reserve, until)
+    if not least(evaluator.now[:, margins.applies]) >= 0:
+        # It is heading back, but no input can undo the crossing.
+        return choice._replace(admissible=False)
+    if choice.admissible:
+        # A margin that is eaten into comes back over several periods.
+        return choice._replace(admissible=evaluator.keeps_margins(choice.u), is_tolerable=True)
+    left = budget - choice.rollouts
+    if not left:
+        return choice
+    plain = choose(evaluator.without_margins(), selector, inputs, choice.u, 1, left, until)
+    slack = choice.slack if plain.search is None else evaluator.slacks(plain.u[None])[0]
+    rollouts = choice.rollouts + plain.rollouts
+    return Choice(plain.u, slack, False, rollouts, choice.search, plain.admissible)
