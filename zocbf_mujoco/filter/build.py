@@ -187,7 +187,7 @@ class Parts:
 
     def _monitor(self) -> Monitor:
         count, margins = len(self.barriers.owners), self.condition.margins
-        ageing = np.zeros(count, bool)
+        ageing: Any = np.zeros(count, bool)
         with contextlib.suppress(InputError):
             x, u = self._scatter.rows()
             if isinstance(x, States):
