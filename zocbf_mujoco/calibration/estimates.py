@@ -12,7 +12,7 @@ from zocbf_mujoco.controllers.inputs import Limits, input_box
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.build import Parts
 from zocbf_mujoco.filter.safety_filter import SafetyFilter, parts_of
-from zocbf_mujoco.model.systems import DiscreteSystem
+from zocbf_mujoco.model.systems import DiscreteSystem, System
 from zocbf_mujoco.selectors import samples as unit_samples
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
@@ -28,6 +28,7 @@ class Estimate:
     values: dict[str, float]
     """By barrier name, as `margin` and `delta` take them."""
     samples: int
+    """How many states were tried."""
 
     def __str__(self) -> str:
         values = ", ".join(f"{name}: {value:.4g}" for name, value in self.values.items())
@@ -35,12 +36,27 @@ class Estimate:
 
 
 def estimate_margin(
-    safety: SafetyFilter, plant: Any, region: Limits, *, samples: int = 512, seed: int = 0
+    safety: SafetyFilter,
+    plant: mujoco.MjModel | System | DiscreteSystem,
+    region: Limits,
+    *,
+    samples: int = 512,
+    seed: int = 0,
 ) -> Estimate:
     """The most by which the filter's predicted h exceeded that of `plant`, within one period.
 
-    `plant` is the `MjModel`, `System` or `DiscreteSystem` to take for the truth. `region` is
-    (low, high) of the state: qpos then qvel, or the system's state vector.
+    Args:
+        safety: The filter whose predictions are judged. It must have no ensemble.
+        plant: What to take for the truth. It has the same state and inputs as the filter's model.
+        region: (low, high) of the states to sample: qpos then qvel, or a system's state vector.
+        samples: How many states to try, each under 8 inputs.
+        seed: Of the samples.
+
+    Returns:
+        A value for each barrier, in the units of its h, to give as the filter's `margin`.
+
+    Raises:
+        InputError: For a bad argument, or if a rollout fails or h is NaN within `region`.
     """
     bare: dict[str, Any] = {"method": "rollout", "backup": None, "selector": None}
     ours = parts_of(safety)
@@ -64,7 +80,20 @@ def estimate_margin(
 def estimate_delta(
     safety: SafetyFilter, region: Limits, *, samples: int = 512, seed: int = 0
 ) -> Estimate:
-    """Lemma 1's δ = max‖∂h/∂x‖ · max‖ẋ‖ · T, over `region` and the input limits."""
+    """Lemma 1's δ = max‖∂h/∂x‖ · max‖ẋ‖ · T, over `region` and the input limits.
+
+    Args:
+        safety: The filter whose model, barriers, limits and period T count.
+        region: (low, high) of the states to sample: qpos then qvel, or a system's state vector.
+        samples: How many states to try, each under 8 inputs.
+        seed: Of the samples.
+
+    Returns:
+        A value for each barrier, in the units of its h, to give as the filter's `delta`.
+
+    Raises:
+        InputError: For a bad argument or a `DiscreteSystem`, or if h is NaN within `region`.
+    """
     parts = parts_of(safety)
     if isinstance(parts.settings.model, DiscreteSystem):
         raise InputError("a DiscreteSystem has no ẋ, so Lemma 1 does not apply to it.")

@@ -18,6 +18,7 @@ _HEADER = ("method", "safe", "min_h", "deviation", "infeasible", "median_ms", "p
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Run the scenario under every method that suits it, and tabulate them. Returns True."""
     scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
     name = f"compare-{scenario.name}"
     with output.claimed(options.out, name, output.COMPARISON_FILES, force=options.force) as folder:

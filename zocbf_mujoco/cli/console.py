@@ -16,6 +16,7 @@ _MOST_REPEATS = 3
 
 
 def note(text: str) -> None:
+    """Tell the user something that is no result, so that it stays out of a pipe."""
     print(text, file=sys.stderr)
 
 
@@ -27,6 +28,7 @@ class LogHandler(logging.Handler):
         self._seen: Counter[str] = Counter()
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print the record, unless its message has been seen too often."""
         message = record.getMessage()
         self._seen[message] += 1
         if self._seen[message] <= _MOST_REPEATS:
@@ -35,6 +37,7 @@ class LogHandler(logging.Handler):
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of plain text under a header. Long cells wrap, and are never cut."""
     drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name in header:
         drawn.add_column(Text(name), overflow="fold")

@@ -12,6 +12,7 @@ from zocbf_mujoco.utils import files
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Run the paper's examples and draw its figures. Returns True."""
     with output.claimed(options.out, "figures", output.FIGURE_FILES, force=options.force) as folder:
         _draw_into(folder)
     return True

@@ -11,6 +11,7 @@ from zocbf_mujoco.utils import files
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Write a starter scenario for a model into the working folder. Returns True."""
     model = mjcf.compile_spec(mjcf.load_spec(options.model), options.model)
     target = Path(f"{options.model.stem}.toml")
     files.require_file(target, force=options.force)

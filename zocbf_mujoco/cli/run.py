@@ -20,6 +20,7 @@ _OWN_ROWS = (
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Run one episode and its unfiltered twin, and save both. Returns whether it was safe."""
     scenario = load_scenario(options.scenario, overrides(options)).draw(options.seed)
     with output.claimed(options.out, scenario.name, output.RUN_FILES, force=options.force) as out:
         return _run_into(out, scenario, options)
@@ -45,6 +46,7 @@ def _run_into(folder: Path, scenario: Scenario, options: argparse.Namespace) -> 
 def run_with_progress(
     scenario: Scenario, *, filtered: bool, observer: Observer | None = None
 ) -> Episode:
+    """`run_episode`, with a progress bar on a terminal."""
     with console.progress("filtered" if filtered else "unfiltered") as update:
 
         def observe(episode: Episode) -> bool | None:

@@ -20,6 +20,7 @@ _MOST_VIDEO_FRAMES = 100_000
 
 
 def execute(options: argparse.Namespace) -> bool:
+    """Play recordings in a window or a browser, or write them as video or HTML. Returns True."""
     if len(options.folders) > 2:
         raise InputError("give one folder, or two to see the second as a ghost.")
     _require_outputs(options)

@@ -34,6 +34,7 @@ def _explained(what: object) -> Iterator[None]:
 
 
 def load_spec(path: Path) -> mujoco.MjSpec:
+    """Parse a model file. MuJoCo's complaints become an InputError that names the file."""
     if not path.is_file():
         raise InputError(f"there is no model file {path}.")
     if path.suffix != path.suffix.lower():
@@ -52,6 +53,7 @@ def load_spec(path: Path) -> mujoco.MjSpec:
 
 
 def compile_spec(spec: mujoco.MjSpec, what: object) -> mujoco.MjModel:
+    """Compile `spec`. MuJoCo's complaints become an InputError that calls it `what`."""
     with _explained(what):
         model = spec.compile()
     try:

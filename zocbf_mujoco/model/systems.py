@@ -14,18 +14,28 @@ _MOST_SUBSTEPS = 1000
 
 @dataclass(frozen=True)
 class System:
-    """ẋ = f(x) + g(x) u. Every function, barriers included, gets x as an (n, states) array."""
+    """ẋ = f(x) + g(x) u, for a `SafetyFilter` to use in place of a MuJoCo model.
+
+    Every function, barriers included, gets x as an (n, states) array. The filter then needs
+    `limits`, and takes a state vector in place of MjData.
+
+    Args:
+        f: The drift. Returns (n, states), in the state's units per second.
+        g: The inputs' effect. Returns (n, states, m), or (states, m) if it is constant.
+        states: The length of a state, up to 10,000.
+        substeps: Steps per period, up to 1,000: of a rollout, and at which h is checked.
+        example: A state at which the functions can be tried, (states,) or one number for all.
+
+    Raises:
+        InputError: If `f` or `g` is no function, or a count is out of range.
+    """
 
     f: Callable[[Array], ArrayLike]
-    """Returns (n, states)."""
     g: Callable[[Array], ArrayLike]
-    """Returns (n, states, m), or (states, m) if it is constant."""
     states: int
     _: KW_ONLY
     substeps: int = 10
-    """Steps per period: of a rollout, and at which h is checked between samples."""
     example: ArrayLike = 0.0
-    """A state at which the functions can be tried."""
 
     def __post_init__(self) -> None:
         checks.function("f", self.f, "f(x)")
@@ -36,14 +46,21 @@ class System:
 
 @dataclass(frozen=True)
 class DiscreteSystem:
-    """Any batched predictor of one period, such as a learned model. It sees nothing in between."""
+    """Any batched predictor of one period, such as a learned model. It sees nothing in between.
+
+    Args:
+        step: Maps x, (n, states), and u, (n, m), to the states one period later, (n, states).
+        states: The length of a state, up to 10,000.
+        example: A state at which the functions can be tried, (states,) or one number for all.
+
+    Raises:
+        InputError: If `step` is no function, or `states` is out of range.
+    """
 
     step: Callable[[Array, Array], ArrayLike]
-    """Maps x, (n, states), and u, (n, m), to the states one period later."""
     states: int
     _: KW_ONLY
     example: ArrayLike = 0.0
-    """A state at which the functions can be tried."""
 
     def __post_init__(self) -> None:
         checks.function("step", self.step, "step(x, u)")

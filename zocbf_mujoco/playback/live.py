@@ -39,11 +39,13 @@ class LiveView:
         self._due = self._next_drawing = 0.0
 
     def keyboard_input(self, inputs: InputSet) -> Array:
+        """The nominal input that the arrow keys have set; at first, the nearest to zero."""
         if self._input is None:
             self._input = np.clip(np.zeros(inputs.size), inputs.low, inputs.high)
         return self._input.copy()
 
     def __call__(self, episode: Episode) -> bool:
+        """Draw the latest period and wait for the clock. Returns whether the window was closed."""
         world, rows = episode.world, episode.trace
         if self._candidates is not None:
             rows |= self._candidates.arrays(_LATEST_CANDIDATES)
@@ -69,6 +71,7 @@ class LiveView:
                 return not self._window.is_open()
 
     def close(self) -> None:
+        """Close the window, if one was opened."""
         if self._window is not None:
             self._window.close()
 

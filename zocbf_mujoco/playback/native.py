@@ -21,6 +21,7 @@ _HELP = {
 
 
 def play(story: Story, *, paused: bool) -> None:
+    """Open a window with keyboard controls, and return when the user closes it."""
     require_display()
     transport = Transport(story, paused=True)
     # No letters: the viewer takes those for its own drawing options.

@@ -10,10 +10,12 @@ _LINE_WIDTH = 0.0035
 
 
 def aim(camera: mujoco.MjvCamera, story: Story) -> None:
+    """Set the camera's distance and angles. Where it looks is left to each frame."""
     camera.distance, camera.azimuth, camera.elevation = story.camera()
 
 
 def add_overlay(scene: mujoco.MjvScene, story: Story, frame: Frame) -> None:
+    """Append the ghost's moving geoms and the frame's lines, as far as the scene has room."""
     if frame.ghost is not None and story.ghost is not None:
         first = scene.ngeom
         moving = int(mujoco.mjtCatBit.mjCAT_DYNAMIC)

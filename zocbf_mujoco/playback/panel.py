@@ -22,6 +22,7 @@ def _font() -> Any:
 
 
 def draw_panel(frame: Frame) -> Image.Image:
+    """An RGB picture `WIDTH` pixels wide, whose height grows with the number of inputs."""
     inputs = frame.inputs[:_MOST_INPUTS]
     height = 2 * _MARGIN + _ROW * (2 + len(inputs) + bool(frame.kinds)) + _CHART + 10
     image = Image.new("RGB", (WIDTH, height), _PAPER)

@@ -27,6 +27,8 @@ _UNSAFE = (0.85, 0.05, 0.05)
 
 @dataclass(frozen=True)
 class Frame:
+    """All that is drawn at one instant. Its MjData is reused for the next frame."""
+
     time: float
     data: mujoco.MjData
     ghost: mujoco.MjData | None
@@ -90,6 +92,7 @@ class Story:
         return float(next(iter([*begins[begins > time + 1e-9][:1], *begins[:1]]), time))
 
     def time_of_least_h(self) -> float:
+        """The start of the period in which the run came closest to, or furthest past, h = 0."""
         return float(self.track.rows["time"][self.track.rows["min_h"].min(axis=1).argmin()])
 
     def camera(self) -> tuple[float, float, float]:
@@ -98,6 +101,7 @@ class Story:
         return 1.4 * self.model.stat.extent, view.azimuth, view.elevation
 
     def frame(self, time: float) -> Frame:
+        """What to draw at `time` seconds: the period then under way, with the trails up to it."""
         track, index = self.track, self.track.index_at(time)
         parts = [
             _trail(each.path, least, each.index_at(time))

@@ -12,6 +12,8 @@ from zocbf_mujoco.utils.checks import Array
 
 
 class Track:
+    """A run's header, `about`, and its arrays, `rows`, with one row per period."""
+
     def __init__(self, model: mujoco.MjModel, about: dict[str, Any], rows: dict[str, Any]) -> None:
         self.model, self.about = model, about
         self.data = mujoco.MjData(model)
@@ -20,6 +22,7 @@ class Track:
 
     @classmethod
     def of(cls, recording: Recording) -> "Track":
+        """The track of a recording. One of equations has nothing to draw, and is refused."""
         if recording.model is None:
             raise InputError("this run is of equations, with no model to draw. See its plot.png.")
         return cls(recording.model, recording._about, recording._arrays)
@@ -37,6 +40,7 @@ class Track:
         self.path = np.concatenate([self.path, np.reshape(added, (-1, 3))])
 
     def index_at(self, time: float) -> int:
+        """The period under way at `time` seconds; the first or last one outside the run."""
         return max(0, int(np.searchsorted(self.rows["time"], time + 1e-9, side="right")) - 1)
 
     def pose(self, index: int) -> mujoco.MjData:
@@ -46,6 +50,7 @@ class Track:
         return self.data
 
     def status(self, index: int) -> str:
+        """That period's `Status` value, or "unfiltered"."""
         return str(self.about["statuses"][self.rows["status"][index]])
 
     def scale(self) -> Array:

@@ -20,6 +20,7 @@ _PLOT_POINTS = 2000
 
 
 def write_html(story: Story, path: Path, times: Array, speed: float) -> None:
+    """Write one self-contained page that plays the frames at `times`, `speed` times as fast."""
     with viser_server("127.0.0.1", 0) as server:
         scene, first = WebScene(server, story), story.frame(times[0])
         scene.show(first)

@@ -17,6 +17,7 @@ _DRAWN_GROUPS = 3
 
 @contextlib.contextmanager
 def viser_server(host: str, port: int) -> Iterator[Any]:
+    """A running viser server that prints nothing, and stops on exit. Port 0 takes a free one."""
     viser = extras.require("viser", "web", "playback in a browser")
     # viser prints a banner and a farewell, and standard output is for results.
     with contextlib.redirect_stdout(io.StringIO()):
@@ -51,6 +52,7 @@ class WebScene:
         server.initial_camera.fov = math.radians(45)
 
     def show(self, frame: Frame) -> None:
+        """Move the bodies and replace the lines, in every connected browser."""
         self._world.position = -frame.focus
         for bodies, data in zip(self._bodies, (frame.data, frame.ghost), strict=False):
             assert data is not None

@@ -40,6 +40,8 @@ def require_display() -> None:
 
 
 class Window:
+    """MuJoCo's passive viewer, on a copy of the story's model."""
+
     def __init__(self, story: Story) -> None:
         self._story = story
         self._keys: queue.SimpleQueue[int] = queue.SimpleQueue()
@@ -56,6 +58,7 @@ class Window:
             overlay.aim(self._viewer.cam, story)
 
     def is_open(self) -> bool:
+        """False once the user has closed it."""
         return bool(self._viewer.is_running())
 
     def pressed(self) -> Iterator[int]:
@@ -65,6 +68,7 @@ class Window:
                 yield self._keys.get_nowait()
 
     def show(self, frame: Frame, notes: dict[str, str]) -> None:
+        """Draw the frame and its panel, with `notes` as two columns of text in a corner."""
         viewer, panel = self._viewer, np.asarray(draw_panel(frame))
         with viewer.lock():
             for name in ("qpos", "mocap_pos", "mocap_quat"):
@@ -80,6 +84,7 @@ class Window:
         viewer.sync(state_only=True)
 
     def close(self) -> None:
+        """Close the window, and wait for its thread to end."""
         self._viewer.close()
         # Python often crashes if it exits while the viewer's thread is still shutting down.
         for thread in self._threads:

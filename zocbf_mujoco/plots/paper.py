@@ -34,6 +34,7 @@ def double_integrator(runs: dict[str, tuple[Episode, Episode]]) -> Figure:
 
 
 def paths(runs: list[Episode]) -> Figure:
+    """The rollover example's filtered and unfiltered paths, in that order, over its terrain."""
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     axes: Any = figure.add_subplot(projection="3d", computed_zorder=False)
     x, y = np.meshgrid(np.linspace(-22, 22, 100), np.linspace(-15, 15, 70))
@@ -56,6 +57,7 @@ def paths(runs: list[Episode]) -> Figure:
 
 
 def signals(runs: list[Episode]) -> Figure:
+    """The rollover example's speed, turn rate and h over time."""
     figure = Figure(figsize=(9, 6), layout="constrained")
     shown = (("u", 0, "v (m/s)"), ("u", 1, "ω (rad/s)"), ("h", 0, "h (one-sided)"))
     for axes, (name, column, label) in zip(figure.subplots(3, sharex=True), shown, strict=True):

@@ -19,6 +19,7 @@ _MOST_BARRIER_PANELS = 5
 
 
 def run_figure(episode: Episode, unfiltered: Episode | None) -> Figure:
+    """States or the path, inputs, and the tightest barriers, with the unfiltered twin dashed."""
     runs = [episode] if unfiltered is None else [episode, unfiltered]
     inputs = episode.world.inputs.size
     input_groups = [[i] for i in range(inputs)]

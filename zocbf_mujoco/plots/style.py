@@ -12,10 +12,12 @@ from zocbf_mujoco.utils import colours
 
 
 def run_label(run: Episode) -> str:
+    """What legends call the run: "filtered" or "unfiltered"."""
     return "unfiltered" if run.safety is None else "filtered"
 
 
 def look(run: Episode) -> dict[str, Any]:
+    """Matplotlib's line keywords for the run: solid if filtered, else dashed."""
     if run.safety is None:
         return {"color": colours.UNFILTERED, "linestyle": "--", "linewidth": 1.3}
     return {"color": colours.FILTERED, "linewidth": 1.5}
@@ -32,12 +34,14 @@ def drawable(values: Any) -> Any:
 
 
 def tidy(axes: Axes, label: str) -> None:
+    """Label the y axis, add a faint grid, and drop the top and right borders."""
     axes.set_ylabel(literal(label))
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 
 
 def legend(axes: Axes, **options: Any) -> None:
+    """A legend beside the axes, unless it would be empty or too long to read."""
     if 0 < len(axes.get_legend_handles_labels()[0]) <= 10:
         axes.legend(
             **{"fontsize": 8, "loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
@@ -46,6 +50,7 @@ def legend(axes: Axes, **options: Any) -> None:
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
+    """The figure as a PNG file's bytes, which name no version of Matplotlib."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": "zocbf_mujoco"})
     return buffer.getvalue()

@@ -12,6 +12,7 @@ from zocbf_mujoco.utils import colours
 
 
 def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:
+    """The runs' paths seen from above, over the terrain's heights, with any rollover marked."""
     x, y = np.array(terrain.size) / 2
     ground = axes.imshow(
         terrain.heights,

@@ -22,25 +22,37 @@ class ModelRaised(InputError):
 class StateSource(Protocol):
     """What a predictor passes on to the plant's description. See `Predictor`."""
 
-    def load(self, source: Any) -> Array: ...
-    def default_state(self) -> Array: ...
-    def is_stale(self) -> bool: ...
-    def same_state(self, state: Array, other: Array) -> bool: ...
+    def load(self, source: Any) -> Array:
+        """The state of the plant, as one vector."""
+
+    def default_state(self) -> Array:
+        """Some valid state."""
+
+    def is_stale(self) -> bool:
+        """Whether the user's model has changed since it was copied."""
+
+    def same_state(self, state: Array, other: Array) -> bool:
+        """Whether the same inputs lead from both to the same future."""
 
 
 class Dynamics(Protocol):
+    """A plant as an ODE, for the predictors that integrate or linearize it themselves."""
+
     source: StateSource
     substeps: int
     moving: Index
     """The entries of a state that change with time."""
 
-    def rate(self, states: Array, u: Array) -> Array: ...
+    def rate(self, states: Array, u: Array) -> Array:
+        """ẋ, (n, state size), under the inputs `u`, (n, m)."""
 
     def view(self, states: Array, u: Array) -> Any:
         """The states as barriers receive them."""
 
 
 class Equations:
+    """The `Dynamics` of a user's system, which is also its own `StateSource`."""
+
     def __init__(self, system: System | DiscreteSystem, controls: Controls) -> None:
         self.source: StateSource = self
         self.is_discrete = isinstance(system, DiscreteSystem)
@@ -52,6 +64,7 @@ class Equations:
         self.guarded = [RowWise(name, getattr(system, name)) for name in names]
 
     def rate(self, states: Array, u: Array) -> Array:
+        """f(x) + g(x) u, for a `System`."""
         ctrl, states = self._controls(u), checks.frozen(states.view())
         gain = (len(states), states.shape[1], ctrl.shape[1])
         drift = _call(self.guarded[0], (states.shape,), states)
@@ -60,22 +73,28 @@ class Equations:
         return rate
 
     def step(self, states: Array, u: Array) -> Array:
+        """The states one period later, for a `DiscreteSystem`."""
         arguments = (checks.frozen(each.view()) for each in (states, self._controls(u)))
         return _call(self.guarded[0], (states.shape,), *arguments)
 
     def view(self, states: Array, u: Array) -> Any:
+        """Barriers get the state vectors themselves, read-only."""
         return checks.frozen(states)
 
     def load(self, source: Any) -> Array:
+        """A copy of the user's state vector, checked for length and finiteness."""
         return checks.vector("the state", source, len(self.moving))
 
     def default_state(self) -> Array:
+        """The system's `example`."""
         return checks.vector("example", self._system.example, len(self.moving), broadcast=True)
 
     def is_stale(self) -> bool:
+        """Never: the user's functions are called, not copied."""
         return False
 
     def same_state(self, state: Array, other: Array) -> bool:
+        """Only equal vectors are, since nothing is known of their entries."""
         return bool((state == other).all())
 
 
@@ -121,6 +140,7 @@ class ForwardDynamics:
             self._turning += [(q + count, v + count)] * bool(free or ball)
 
     def rate(self, states: Array, u: Array) -> Array:
+        """ẋ from `mj_forward`. Its accelerations are NaN in a row on which that fails."""
         columns, rate = self._columns, np.zeros(states.shape)
         derived = self._derive(states, u, ["qacc", "act_dot"])
         rate[:, columns["time"]] = 1
@@ -139,6 +159,7 @@ class ForwardDynamics:
         return rate
 
     def view(self, states: Array, u: Array) -> Any:
+        """A `States`, whose derived fields are computed when a barrier reads them."""
         fields = self._pool.fields
 
         def fetch(name: str) -> Any:

@@ -17,6 +17,7 @@ class Linearized:
         self._step, self._substeps = period / substeps, substeps
 
     def at(self, state: Array, previous: Array) -> None:
+        """Linearize about `state` and the last input, by finite differences."""
         from scipy.linalg import expm
 
         moving, inputs = self._dynamics.moving, self._inputs
@@ -43,6 +44,7 @@ class Linearized:
         self._responses = np.array(responses)[:, :d]
 
     def __call__(self, x: Array, u: Array) -> Array:
+        """The states after each substep. Every row of `x` must be the state given to `at`."""
         path = x[:, None].repeat(self._substeps, axis=1)
         forced = np.einsum("sdm,nm->nsd", self._responses[:, :, :-1], u - self._input)
         path[:, :, self._dynamics.moving] += forced + self._responses[:, :, -1]

@@ -69,15 +69,19 @@ class Stepper:
         return float(getattr(self.dynamics.source, "now", 0.0))
 
     def load(self, source: Any) -> Array:
+        """The plant's state as one vector, read by the dynamics' source."""
         return self.dynamics.source.load(source)
 
     def default_state(self) -> Array:
+        """A valid state, from the dynamics' source."""
         return self.dynamics.source.default_state()
 
     def is_stale(self) -> bool:
+        """Whether the model behind the dynamics has changed."""
         return self.dynamics.source.is_stale()
 
     def same_state(self, state: Array, other: Array) -> bool:
+        """Whether the dynamics' source takes the two for one state."""
         return self.dynamics.source.same_state(state, other)
 
     def paths(self, starts: Array, inputs: Array) -> Array:
@@ -94,6 +98,7 @@ class Stepper:
     def predict(
         self, starts: Array, inputs: Array, *, previous: Array | None = None, ends: bool = False
     ) -> Prediction:
+        """See `Predictor.predict`. A rollout has failed if any of its states is not finite."""
         paths = self.paths(starts, inputs)
         steps, held = schedule(inputs.shape[1], self.substeps, previous is not None)
         u = checks.frozen(pick_rows(with_previous(inputs, previous), held))

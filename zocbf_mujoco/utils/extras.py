@@ -11,6 +11,7 @@ class MissingExtra(ZocbfError, ImportError):
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or raise a `MissingExtra` that says `purpose` needs that extra."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

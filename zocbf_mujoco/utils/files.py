@@ -25,6 +25,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, most: int) -> bytes:
+    """The file's content. One that is unreadable, or over `most` bytes, is an InputError."""
     try:
         with path.open("rb") as file:
             raw = file.read(most + 1)

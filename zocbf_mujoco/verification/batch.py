@@ -51,10 +51,35 @@ def verify(
     feasibility: Sequence[str] | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Run episodes drawn from a scenario's ranges, and return what `out`/summary.json then holds.
+    """Run episodes drawn from a scenario's ranges, and bound the probability that one fails.
 
-    The arguments are the flags of `zocbf verify`; `overrides` is `--set`. A filtered batch is
-    also run without the filter, for comparison. `progress(done, total)` follows the episodes.
+    This is `zocbf verify`. Called again with the same `out`, it resumes or extends the batch.
+
+    Args:
+        scenario: A bundled scenario's name, or the path of a TOML file.
+        out: The folder for the episodes' log, summary.json and report.html.
+        episodes: How many to run. With no failure, 299 bound the probability by 1% at 95%.
+        seed: Episode i depends on this and i alone.
+        filtered: Whether the filter runs. If so, the batch is also run without it, to compare.
+        overrides: Values by the scenario's dotted keys, as `--set` gives them.
+        jobs: Episodes at a time, each in a process of its own. By default, one per core.
+        scheduler: The address of a Dask scheduler, to run on its workers instead.
+        timeout: Seconds of wall time after which an episode has hung, and counts as failed.
+        confidence: Of the bounds, in (0, 1).
+        quantile: The quantile of min h to bound from below, in (0, 1).
+        max_failure_probability: The batch passes if the bound is at most this. By default it
+            passes if nothing failed.
+        falsify: How many more episodes to spend on a search for the lowest min h.
+        feasibility: Two axes, as in `["qpos[0]=0:10", "qvel[0]=-2:6"]`, over which to map where
+            an admissible input exists.
+        progress: Called with (done, total) as episodes finish.
+
+    Returns:
+        What `out`/summary.json then holds. Its `passed` is the verdict.
+
+    Raises:
+        InputError: For a bad argument or scenario, or if `out` holds another batch.
+        ZocbfError: If the cluster cannot be reached, or is lost.
     """
     overrides = {key: _plain(value) for key, value in (overrides or {}).items()}
     source = load_scenario(scenario if isinstance(scenario, str) else Path(scenario), overrides)

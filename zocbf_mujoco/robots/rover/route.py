@@ -21,6 +21,7 @@ class Route:
     times: Array
 
     def goal(self, time: float) -> tuple[float, float]:
+        """The goal's x and y at `time` seconds."""
         x, y = (float(np.interp(time, self.times, column)) for column in self.points.T)
         return x, y
 

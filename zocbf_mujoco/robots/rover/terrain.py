@@ -58,6 +58,7 @@ def _cell(position: Any, side: float, points: int) -> tuple[Any, Any]:
 
 
 def paper_height(x: Any, y: Any) -> Any:
+    """The paper's ground at x and y, all in metres."""
     ripples = 0.6 * np.sin(0.2 * x) * np.cos(0.2 * y) + 0.2 * np.sin(0.5 * x) * np.cos(0.7 * y)
     return ripples + 0.1 * x * np.cos(0.3 * y)
 
@@ -97,5 +98,6 @@ def _sampled(height: Callable[[Array, Array], Any], size: Size, cell: float) -> 
 
 
 def require_size(points: int, fix: str) -> None:
+    """Refuse a grid that is too large to simulate. `fix` tells the user what to change."""
     if points > MOST_POINTS:
         raise InputError(f"the terrain has {points:,} points; the limit is {MOST_POINTS:,}. {fix}")
