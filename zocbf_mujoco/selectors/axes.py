@@ -10,6 +10,8 @@ from zocbf_mujoco.utils.checks import Array, Index
 
 
 class Axes(NamedTuple):
+    """What every fit in one input box shares. It is cached, so nobody may write to it."""
+
     span: Array
     """The widths of the box, with 1 for an input that cannot move."""
     per_span: Array
@@ -22,6 +24,7 @@ class Axes(NamedTuple):
 
 
 def axes_of(search: Search) -> Axes:
+    """The axes of this period's box, which rate limits can narrow."""
     return _axes(search.span.tobytes(), search.inputs.weights.tobytes())
 
 

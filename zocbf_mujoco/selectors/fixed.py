@@ -7,6 +7,8 @@ from zocbf_mujoco.utils.checks import Array
 
 
 class FixedSelector:
+    """Tries the same points, (n, m) in the unit cube, in every period's input box."""
+
     def __init__(self, unit_points: Array) -> None:
         self._points = unit_points
 
@@ -23,9 +25,11 @@ class FixedSelector:
 
     @classmethod
     def sobol(cls, inputs: int, count: int, seed: int) -> "FixedSelector":
+        """The first `count` points of a scrambled Sobol sequence."""
         return cls(samples.sobol(inputs, count, seed))
 
     def select(self, search: Search) -> None:
+        """Try every point, in one batch."""
         search.attempt(search.low + self._points * search.span)
 
     def reset(self) -> None:

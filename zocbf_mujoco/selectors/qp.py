@@ -7,22 +7,27 @@ from zocbf_mujoco.utils.arrays import all_finite
 from zocbf_mujoco.utils.checks import Array
 
 _UNBOUNDED = 1e30
+"""DAQP's infinity."""
 _TIE_BREAK = 1e-4
+"""The weight of distance beside violation: enough for a strictly convex QP, and for ties."""
+_PRIMAL_TOLERANCE = 1e-11
+"""Below the smallest clearance that a selector asks for, which DAQP's default would swallow."""
 
 
 def solve_qp(
-    hessian: Array, pull: Array, normals: Array, needed: Array, lower: Array, upper: Array
+    hessian: Array, gradient: Array, normals: Array, needed: Array, lower: Array, upper: Array
 ) -> tuple[Array | None, Array]:
-    """argmin ½ y'Hy + pull'y with normals · y >= needed and lower <= y <= upper, if any.
+    """argmin ½ y'Hy + gradient'y with normals · y >= needed and lower <= y <= upper, if any.
 
     Also gives the multipliers of `normals`.
     """
     size = len(lower)
+    # DAQP takes the variables' bounds and the rows' in one pair of arrays.
     below = np.concatenate([lower, needed])
     above = np.empty(len(below))
     above[:size], above[size:] = upper, _UNBOUNDED
     step, _, outcome, details = daqp.solve(
-        hessian, pull, np.ascontiguousarray(normals), above, below, primal_tol=1e-11
+        hessian, gradient, np.ascontiguousarray(normals), above, below, primal_tol=_PRIMAL_TOLERANCE
     )
     return step if outcome > 0 and all_finite(step) else None, -details["lam"][size:]
 
@@ -32,21 +37,25 @@ def least_violating(
     slack: Array,
     slope: Array,
     urgency: Array,
-    pull: Array,
+    gradient: Array,
     lower: Array,
     upper: Array,
     clearance: float,
 ) -> Array:
     """The step that minimizes the measure of `search.violation`, with an overrun for each slack."""
     m, c = len(lower), len(slack)
+    # Weigh each violation by its urgency, over the range that its slack has within the box.
     steepness, ends = np.sqrt(np.vecdot(slope, slope)), (slope * lower, slope * upper)
     highest, lowest = slack + np.maximum(*ends).sum(axis=1), slack + np.minimum(*ends).sum(axis=1)
-    price = urgency * steepness / np.maximum(np.maximum(highest, 0) - np.minimum(lowest, 0), 1e-300)
-    price /= max(price.max(initial=0.0), 1e-300)
-    tie_break = _TIE_BREAK / max(1.0, abs(pull).max())
+    penalty = (
+        urgency * steepness / np.maximum(np.maximum(highest, 0) - np.minimum(lowest, 0), 1e-300)
+    )
+    penalty /= max(penalty.max(initial=0.0), 1e-300)
+    tie_break = _TIE_BREAK / max(1.0, abs(gradient).max())
+    # The variables are the step, then one overrun >= 0 for each slack, at a linear penalty.
     step, _ = solve_qp(
         tie_break * np.diag(np.concatenate([curvature, np.ones(c)])),
-        np.concatenate([tie_break * pull, price]),
+        np.concatenate([tie_break * gradient, penalty]),
         np.hstack([slope / steepness[:, None], np.eye(c)]),
         np.where(slack < 0, 0.0, clearance) - slack / steepness,
         np.concatenate([lower, np.zeros(c)]),

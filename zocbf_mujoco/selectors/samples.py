@@ -7,9 +7,11 @@ import numpy as np
 from zocbf_mujoco.utils.checks import Array
 
 _MOST_INPUTS_WITH_CORNERS = 3
+"""Beyond that, the 2^m corners would crowd the evenly spread samples out of the first batch."""
 
 
 def sobol(inputs: int, count: int, seed: int) -> Array:
+    """The first `count` points of a scrambled Sobol sequence, (count, inputs)."""
     # scipy.stats takes longer to import than the rest of the package together.
     from scipy.stats import qmc
 
@@ -18,6 +20,7 @@ def sobol(inputs: int, count: int, seed: int) -> Array:
 
 
 def grid(inputs: int, per_input: int) -> Array:
+    """A regular grid that includes the faces, (per_input ** inputs, inputs)."""
     return np.array(list(itertools.product(np.linspace(0, 1, per_input), repeat=inputs)))
 
 

@@ -12,7 +12,7 @@ from zocbf_mujoco.utils.checks import Array
 
 _TIE = 1e-6
 """Violations this close, relative to their size, are equal; the nearer input then wins."""
-_AMPLE = 1.0
+_INFINITE_SLACK = 1.0
 """Stands in for a slack of +inf, which no fit can use."""
 
 
@@ -54,13 +54,15 @@ class Search:
         """The closest admissible input so far, and its slacks."""
         self.best_distance = math.inf
         self._best_slack = first[1]
-        self.polished: tuple[Array, Array] | None = None
+        self.refined: tuple[Array, Array] | None = None
         """A fit's slight improvement on `best`. It is unchecked, so it only seeds later guesses."""
 
     def distance(self, u: Array) -> float:
+        """The weighted distance from one input to the nominal one."""
         return math.sqrt(np.square(u - self.nominal).dot(self.inputs.weights))
 
     def snap(self, u: Array) -> Array:
+        """`u` as it could be applied: within this period's box, and rounded to the input's type."""
         return self.inputs.snap(u, self.low, self.high)
 
     def attempt(self, u: Array) -> tuple[Array, Array]:
@@ -70,6 +72,7 @@ class Search:
             raise Exhausted
         slack = self._evaluate(allowed)
         self.left -= len(slack)
+        # What was evaluated before the budget or the time ran out still counts.
         if len(slack) < len(u):
             if len(slack):
                 self._note(allowed[: len(slack)], slack)
@@ -78,10 +81,12 @@ class Search:
         return allowed, _finite(slack)
 
     def attempt_one(self, u: Array) -> tuple[Array, Array]:
+        """`attempt` for one input, (m,)."""
         tried, slack = self.attempt(u[None])
         return tried[0], slack[0]
 
     def _note(self, u: Array, slack: Array) -> None:
+        """Record a batch, and take its closest admissible input if that beats the best."""
         self._tried.append(u)
         self._slacks.append(slack)
         if least(slack) >= 0:
@@ -95,7 +100,7 @@ class Search:
         if self.best is None or distance < self.best_distance:
             self.best, self.best_distance = (passed[nearest], _finite(slack[nearest])), distance
             self._best_slack = slack[nearest]
-            self.polished = None
+            self.refined = None
 
     def history(self) -> tuple[Array, Array]:
         """Every input that was tried, and its slacks."""
@@ -107,6 +112,7 @@ class Search:
             return self.best[0], self._best_slack
         tried, slack = np.concatenate(self._tried), np.concatenate(self._slacks)
         score = violation(slack, self.urgency())
+        # Every rollout failed, so nothing speaks for changing the input.
         if np.isinf(score).all():
             return self.snap(self.previous), slack[0]
         tied = np.flatnonzero(score <= score.min() * (1 + _TIE))
@@ -115,6 +121,8 @@ class Search:
 
 
 class Selector(Protocol):
+    """A strategy for trying inputs. It returns nothing: the `Search` holds the answer."""
+
     def select(self, search: Search) -> None:
         """Try inputs, after the first one failed. May end by raising Exhausted."""
 
@@ -123,7 +131,7 @@ class Selector(Protocol):
 
 
 def _finite(slack: Array) -> Array:
-    return np.where(slack == np.inf, _AMPLE, slack)
+    return np.where(slack == np.inf, _INFINITE_SLACK, slack)
 
 
 def violation(slack: Array, urgency: Array) -> Array:

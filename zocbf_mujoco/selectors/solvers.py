@@ -13,19 +13,22 @@ from zocbf_mujoco.utils.checks import Array
 _CLEARANCE = 1e-8
 """Aim this many widths of the input box inside the boundary, so that rounding cannot fail it."""
 _PROBE = 1e-7
+"""In box widths. These slacks are smooth, so a step near the root of rounding error is best."""
 _MOST_ITERATIONS = 30
+"""At m + 1 rollouts each, that leaves most of the default budget for line searches."""
 
 
 class QpSelector:
     """For slacks that are linear in the input: one fit is exact, and one QP gives the answer."""
 
     def select(self, search: Search) -> None:
+        """Fit, project and check. If the check fails after all, descend from there."""
         fit = LinearFit(search, *search.first, wide=True)
         if fit.usable:
-            aim, promised = fit.project(search.low, search.high, _CLEARANCE)
+            aim, feasible = fit.project(search.low, search.high, _CLEARANCE)
             aim, slack = search.attempt_one(aim)
             # A margin that depends on the input, or its rounding, can bend the slacks.
-            if promised and not slack.min() >= 0:
+            if feasible and not slack.min() >= 0:
                 descend(search, aim, slack)
 
     def reset(self) -> None:
@@ -33,13 +36,14 @@ class QpSelector:
 
 
 class _Undefined(Exception):
-    pass
+    """A rollout failed, or SLSQP gave no finite point."""
 
 
 class SlsqpSelector:
     """SciPy's SLSQP, with each gradient taken from one batch."""
 
     def select(self, search: Search) -> None:
+        """Solve from the nominal input and check the answer. If nothing passed, descend."""
         with contextlib.suppress(_Undefined):
             search.attempt_one(_Problem(search).solve())
         if search.best is None:
@@ -89,6 +93,7 @@ class _Problem:
 
     def _at(self, y: Array) -> tuple[Array, Array]:
         """The slacks and their gradients, each over its first steepness."""
+        # SLSQP asks for values and gradients separately, and one batch gives both.
         if self._last is None or self._last[0] != y.tobytes():
             search = self._search
             u, step = search.nominal + y / self._scale, _PROBE * search.span

@@ -13,6 +13,7 @@ from zocbf_mujoco.utils.checks import Array
 MANY_INPUTS = 12
 """From this many on, it pays to spend a few rollouts on saving a fit."""
 _DIRECTIONS = 3
+"""A rollout each: enough for a rough mean square, at a quarter of a fit's cost or less."""
 _NEGLIGIBLE = 0.03
 """A share of the correction that is not worth that many rollouts."""
 
@@ -27,15 +28,18 @@ def passes_spot_check(search: Search, fit: LinearFit) -> bool:
         return False
     # In these units, a step counts the same along every input.
     unit = PROBE * np.sqrt(least(axes.curvature[axes.free]) / axes.curvature)
-    prices = fit.prices()
-    normal = prices.dot(fit.slope) * unit
+    # The boundary's normal, as the active slacks combine in the Lagrangian.
+    multipliers = fit.multipliers()
+    normal = multipliers.dot(fit.slope) * unit
     steepness = normal.dot(normal)
     if not steepness > 0:
         return False
+    # Probe along the fitted boundary, where the slacks should not change.
     signs = _signs(len(unit))
     across = signs - signs.dot(normal)[:, None] * (normal / steepness)
     probes, slacks = search.attempt(fit.at + across * unit * axes.span)
-    misses = (slacks - fit.slack_at(probes)).dot(prices)
+    # What they do change by estimates θ.
+    misses = (slacks - fit.slack_at(probes)).dot(multipliers)
     return bool(misses.dot(misses) / (2 * _DIRECTIONS * steepness) < _NEGLIGIBLE)
 
 

@@ -10,6 +10,7 @@ from zocbf_mujoco.utils.arrays import greatest, least
 from zocbf_mujoco.utils.checks import Array
 
 _MOST_STRETCH = 5.0
+"""A correction that must grow by more than this says little about the new one."""
 _MOST_SHRINK = 1.3
 """Where the correction shrinks faster, the old one may lead to a far part of the boundary."""
 _TRENDS = (1 + CLEARANCE) * np.array([[1, 0, 0], [2, -1, 0], [3, -3, 1]])
@@ -35,26 +36,29 @@ class WarmStart:
         self._past: _Past | None = None
         self._guesses: Array | None = None
         self._guess: list[float] = []
-        self._favourite = 1
+        self._preferred = 1
+        """Which of the guesses to make: at first, the last correction rescaled."""
 
     def guess(self, search: Search) -> Array | None:
         """None unless the last correction was just applied, and little has changed since."""
         self._guesses = guesses = None if self._past is None else _guesses(self._past, search)
         if guesses is None:
             return None
-        guess = search.snap(guesses[min(self._favourite, len(guesses) - 1)])
+        guess = search.snap(guesses[min(self._preferred, len(guesses) - 1)])
         self._guess = guess.tolist()
         return guess
 
     def learn(self, search: Search) -> None:
+        """Keep this period's correction for the next guess; forget all if nothing passed."""
         past, self._past = self._past, None
         if search.best is None:
             return
-        (u, slack), (first, failed) = search.polished or search.best, search.first
+        (u, slack), (first, failed) = search.refined or search.best, search.first
         steps, gains = [u - first], [slack - failed]
         if past is not None and self._guesses is not None and len(self._guesses) > 1:
+            # The guess was not the answer, so prefer the one that came nearest.
             if search.best[0].tolist() != self._guess:
-                self._favourite = int(search.inputs.distance(self._guesses, u).argmin())
+                self._preferred = int(search.inputs.distance(self._guesses, u).argmin())
             steps += past.steps[: len(_TRENDS) - 1]
             gains += past.gains[: len(_TRENDS) - 1]
         self._past = _Past(search.best[0], search.nominal, steps, gains)
@@ -63,15 +67,18 @@ class WarmStart:
 def _guesses(past: _Past, search: Search) -> Array | None:
     """The last input, then one guess for each trend that is known."""
     distance, (first, failed) = search.distance(past.u), search.first
+    # The past is no guide if another input was applied, or the nominal one has jumped.
     if past.u.tolist() != search.previous.tolist() or search.distance(past.nominal) > distance:
         return None
     # A look-ahead that was cut short changes the number of slacks.
     if len(past.gains[0]) != len(failed):
         return past.u[None]
+    # How far each past correction must be stretched to make up each present shortfall.
     unmet = (failed < 0).nonzero()[0]
     stretches = -failed[unmet] / np.array(past.gains).take(unmet, 1)
     if not (least(stretches) > 0 and greatest(stretches) < _MOST_STRETCH):
         return past.u[None]
+    # Stretch each by its largest need, and extrapolate.
     known = len(stretches)
     guesses = np.empty((1 + known, len(first)))
     guesses[0] = past.u
