@@ -66,6 +66,7 @@ class Stepper:
 
     @property
     def now(self) -> float:
+        """The clock of the dynamics' source; 0 for equations, which have none."""
         return float(getattr(self.dynamics.source, "now", 0.0))
 
     def load(self, source: Any) -> Array:
