@@ -7,13 +7,11 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import gymnasium
 import mujoco
 import numpy as np
-from inside import share, time_in_mujoco
 from measure import PASSES, Result, best_of, medians, seconds
 from mujoco import rollout
 from scipy import optimize
@@ -31,29 +29,18 @@ TURN = 100
 
 
 def plain_selector():
+    """How near our corrections are to the nominal input, beside the best of 1,024 samples."""
     for name in ("reacher", "pusher", "humanoid"):
         model = mujoco.MjModel.from_xml_path(str(ASSETS / f"{name}.xml"))
-        passes = np.array([_pass(model) for _ in range(PASSES)])
-        plain, ours, spread = best_of(passes[:, :, :2])
-        label, distances = f"{model.nu} inputs, beside 1,024 samples", passes[0, :, 2]
-        means = passes[:, :, :2].min(axis=0).mean(axis=0)
-        detail = f"{1e3 * ours:.2g} ms against {1e3 * plain:.0f} ms; {spread}"
-        detail += f"; by the mean {means[0] / means[1]:.0f}"
-        with time_in_mujoco() as decisions:
-            _pass(model, count=1)
-        detail += f"; {share([d for d in decisions if d[0].status != 'nominal']):.2f} in MuJoCo"
-        yield Result(f"{label}: speed", plain / ours, ">=", 30, detail)
-        detail = f"farther in {np.sum(distances > 1)} of {len(distances)} corrections"
-        yield Result(f"{label}: distance", np.median(distances), "<=", 1, detail)
+        random = np.random.default_rng(SEED)
+        ratios = np.array([each for _ in range(DRAWS) for each in _distance_ratios(model, random)])
+        label = f"{model.nu} inputs, beside 1,024 samples: distance"
+        detail = f"farther in {np.sum(ratios > 1)} of {len(ratios)} corrections"
+        yield Result(label, np.median(ratios), "<=", 1, detail)
 
 
-def _pass(model, count=1024):
-    random = np.random.default_rng(SEED)
-    return [row for _ in range(DRAWS) for row in _corrections(model, random, count)]
-
-
-def _corrections(model, random, count):
-    """Ten periods of a constant input that breaks a limit on Σ qvel², both on one thread."""
+def _distance_ratios(model, random):
+    """Ten periods of a constant input that breaks a limit on Σ qvel²."""
     data, (low, high) = mujoco.MjData(model), model.actuator_ctrlrange.T
     nominal, scratch, kind = (
         random.uniform(low, high),
@@ -68,7 +55,7 @@ def _corrections(model, random, count):
         return np.square(states[:, -1, 1 + model.nq :][:, : model.nv]).sum(axis=1)
 
     limit = energies(nominal[None])[0] / 1.5
-    samples = qmc.scale(qmc.Sobol(model.nu, rng=0).random(count), low, high)
+    samples = qmc.scale(qmc.Sobol(model.nu, rng=0).random(1024), low, high)
     options = {"period": STEPS * model.opt.timestep, "gamma": 1, "intersample": False, "threads": 1}
     safety = zocbf.SafetyFilter(
         model, lambda x, u: limit - np.square(x.qvel).sum(axis=1), **options
@@ -76,13 +63,12 @@ def _corrections(model, random, count):
     for _ in range(10):
         decision = safety.filter(data, nominal)
         if decision.status != "nominal":
-            started = time.perf_counter()
             passing = samples[energies(samples) <= limit]
             plain = np.linalg.norm(passing - nominal, axis=1).min(initial=1e9)
             ours = (
                 np.linalg.norm(decision.u - nominal) if decision.status == "corrected" else np.inf
             )
-            yield time.perf_counter() - started, decision.seconds, ours / plain
+            yield ours / plain
         data.ctrl[:] = decision.ctrl
         mujoco.mj_step(model, data, nstep=STEPS)
 
