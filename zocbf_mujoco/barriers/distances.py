@@ -214,7 +214,17 @@ def _from_sensors(
     if not all(pair in sensors for pair in pairs):
         return None
     columns = model.sensor_adr[[sensors[pair][0] for pair in pairs]]
-    return lambda x: x.sensordata.take(columns, axis=1)
+    exactly = _one_by_one(model, pairs, cutoff)
+
+    def measure(x: States) -> Array:
+        gaps: Array = x.sensordata.take(columns, axis=1)
+        # A sensor also clips an overlap at its cutoff, which would hide the way out.
+        if (is_clipped := gaps <= -cutoff).any():
+            rows = np.flatnonzero(is_clipped.any(axis=1))
+            gaps[rows] = exactly(x[rows])
+        return gaps
+
+    return measure
 
 
 def _one_by_one(
