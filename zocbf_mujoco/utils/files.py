@@ -36,14 +36,20 @@ def read_bytes(path: Path, most: int) -> bytes:
     return raw
 
 
-def read_text(path: Path, most: int = 2**20) -> str:
-    """UTF-8, UTF-16 or UTF-32 text with any line ending, as a string with plain newlines."""
-    raw = read_bytes(path, most)
+def encoding_of(path: Path, raw: bytes) -> str:
+    """The encoding of the text file that begins with `raw`. Refuses what is plainly no text."""
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is an archive or an office document. Save it as plain text.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def read_text(path: Path, most: int = 2**20) -> str:
+    """UTF-8, UTF-16 or UTF-32 text with any line ending, as a string with plain newlines."""
+    raw = read_bytes(path, most)
+    encoding = encoding_of(path, raw)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:

@@ -1,8 +1,6 @@
 """A height map in CSV, as spreadsheets, pandas and people save it."""
 
-import csv
 import logging
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +8,11 @@ import numpy as np
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.robots.rover.terrain import MOST_POINTS, require_size
 from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.delimited import decimal_marks, delimiter_of, may_be_thousands, split_cells
 
 SHRINK = "Scale the map down."
 _MOST_LINES = 2**18
 _PADDING = ',;|" \t\xa0'
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[,.]\d{3}")
 _log = logging.getLogger(__name__)
 
 _Line = tuple[int, str]
@@ -28,7 +26,7 @@ def read_table(path: Path, text: str, header: bool | None, row_labels: bool | No
     if header is None and row_labels is None and _has_pandas_labels(path, lines, delimiter):
         header = row_labels = True
     lines = lines[bool(header) :]
-    marks = _decimal_marks(lines, delimiter)
+    marks = decimal_marks((line for _, line in lines[:256]), delimiter)
     rows: list[Array] = []
     for number, line in lines:
         where = f"{path}, line {number}"
@@ -63,7 +61,7 @@ def _lines(path: Path, text: str) -> tuple[list[_Line], str]:
     filled = [line for line in lines if line[1].strip(_PADDING)]
     if not filled:
         return [], ","
-    delimiter = _delimiter(filled[-1][1][:4096])
+    delimiter = delimiter_of(filled[-1][1][:4096])
     # The margin leaves room for labels. The exact limit applies once they are gone.
     points = 0
     for _, line in filled:
@@ -89,22 +87,8 @@ def _count(line: str, delimiter: str) -> int:
     return line.rstrip(_PADDING).count(delimiter) + 1
 
 
-def _delimiter(line: str) -> str:
-    for mark in ";\t|":
-        if mark in line.rstrip("\t"):
-            return mark
-    # In "0,5 1,5" the commas are decimal.
-    return "," if "," in line and not re.search(r"\d +[-+−]?\d+,\d|,\d+ +[-+−]?\d", line) else " "
-
-
 def _cells(where: str, line: str, delimiter: str) -> list[str]:
-    line = line.rstrip(f"{delimiter} \t")
-    if '"' not in line:
-        return line.split(None if delimiter == " " else delimiter)
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"{where} is not CSV: {error}. Check its quotes.") from None
+    return split_cells(where, line.rstrip(f"{delimiter} \t"), delimiter)
 
 
 def _has_pandas_labels(path: Path, lines: list[_Line], delimiter: str) -> bool:
@@ -117,16 +101,6 @@ def _has_pandas_labels(path: Path, lines: list[_Line], delimiter: str) -> bool:
     )
 
 
-def _decimal_marks(lines: list[_Line], delimiter: str) -> str:
-    """The marks that the file shows to be decimal ones, and so not between thousands."""
-    proofs = {",": r",(?!\d{3}(?!\d))\d|\b0,\d", ".": r"\.(?!\d{3}(?!\d))\d|\b0\.\d"}
-    if delimiter == ",":
-        proofs[","] = r'"[-−]?(?:\d+,(?!\d{3}")|0,)\d+"'
-    sample = "\n".join(line[:4096] for _, line in lines[:256])
-    shown = "".join(mark for mark, proof in proofs.items() if re.search(proof, sample))
-    return shown or (".," if delimiter == ";" else ".")
-
-
 def _heights(where: str, cells: list[str], marks: str) -> Array:
     if "." in marks:
         try:
@@ -137,7 +111,7 @@ def _heights(where: str, cells: list[str], marks: str) -> Array:
 
 
 def _height(where: str, cell: str, marks: str) -> float:
-    if _GROUPED.fullmatch(cell) and cell[-4] not in marks:
+    if may_be_thousands(cell, marks):
         raise InputError(
             f"{where}: {cell!r} may be thousands or a decimal. Write every height with the same "
             "decimal mark, and none between thousands."
