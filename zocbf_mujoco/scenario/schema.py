@@ -1,7 +1,7 @@
 """Every key of a scenario file, with its type and default. docs/scenarios.md explains them."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -152,6 +152,18 @@ class System(Table):
         return self
 
 
+class Log(Table):
+    """How to read a log of the real robot, where its own names do not say."""
+
+    time: str | None = None
+    time_unit: Literal["s", "ms", "us", "ns"] | None = None
+    qpos: list[str] | None = None
+    qvel: list[str] | None = None
+    state: list[str] | None = None
+    u: list[str] | None = None
+    topics: list[str] | None = None
+
+
 class Settings(Table):
     format_version: int = FORMAT_VERSION
     description: str = ""
@@ -171,6 +183,7 @@ class Settings(Table):
     barriers: Annotated[dict[str, BarrierUse], Field(min_length=1)]
     filter: Filter
     outcomes: dict[str, OutcomeUse] = Field(default_factory=dict)
+    log: Log = Log()
     randomize: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
