@@ -16,10 +16,6 @@ _STATE_FIELDS = (
     "time qpos qvel act history qacc_warmstart ctrl qfrc_applied xfrc_applied eq_active "
     "mocap_pos mocap_quat userdata plugin_state plastic"
 )
-KINEMATIC = frozenset(
-    {"xpos", "xquat", "xmat", "xipos", "ximat", "geom_xpos", "geom_xmat", "site_xpos", "site_xmat"}
-)
-"""Derived fields for which `mj_kinematics` is enough."""
 # Fields that the input cannot change at a given state. Any other is taken to depend on it.
 _INPUT_FREE = (
     "xpos xquat xmat xipos ximat xiquat xanchor xaxis geom_xpos geom_xmat geom_xquat site_xpos "
