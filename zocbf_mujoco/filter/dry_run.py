@@ -10,16 +10,25 @@ import numpy as np
 
 from zocbf_mujoco.barriers.barrier_set import BarrierSet
 from zocbf_mujoco.controllers.inputs import InputSet
-from zocbf_mujoco.errors import warn
+from zocbf_mujoco.errors import InputError, warn
 from zocbf_mujoco.model.fields import Fields
 from zocbf_mujoco.predictors.base import Predictor
-from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.checks import Array, Mask
 from zocbf_mujoco.utils.rowwise import RowWise
 
 _INPUTS = 5
 _STATES = 16
 _LARGEST_SPREAD = 10.0
 """States are scattered by 0.01 to this many metres, radians or units of either per second."""
+_DESCENTS = 4
+"""Of each barrier's constraints that stayed above 0, this many are followed downhill."""
+_DIRECTIONS = 31
+_NEWTON_STEPS = 30
+_OVERSHOOT = 1.5
+"""A step this much longer than Newton's takes a sound barrier across 0."""
+_DIFFERENCE = 1e-9
+_TOUCHING = 1e-6
+"""A constraint that falls to this share of its first value has reached 0."""
 
 
 def moved_barriers(
@@ -41,12 +50,15 @@ def moved_barriers(
 
 def warn_of_unmoved(barriers: BarrierSet, moved: set[str]) -> None:
     """Warn of each barrier that is not among the `moved`, unless that is normal for it."""
+    # What was seen of one that mixes rows says nothing, and it has had its warning.
+    moved = moved | {name for name, each in barriers.guarded.items() if each.mixes_rows}
     for name, barrier in barriers.functions.items():
         if name not in moved and not getattr(barrier, "flat_when_far", False):
             warn(
                 f"the input does not move barrier {name!r} within one period, from the model's "
-                "default state. If that holds elsewhere too, the filter cannot steer it: "
-                "lengthen the period, raise lookahead, or add a backup."
+                "default state. If that holds elsewhere too, the filter cannot steer it. Check "
+                "that it is computed from x or u; then lengthen the period, raise lookahead, or "
+                "add a backup."
             )
 
 
@@ -74,6 +86,7 @@ class Scatter:
     """States and inputs near and far from the default state."""
 
     def __init__(self, predictor: Predictor, inputs: InputSet, fields: Fields | None) -> None:
+        """`fields` is None for equations, whose states are plain vectors."""
         self._predictor, self._fields = predictor, fields
         count = min(_STATES, predictor.capacity // predictor.members)
         self._u = spread_inputs(inputs, count)
@@ -102,6 +115,36 @@ class Scatter:
         is_free_shift &= kind == int(mujoco.mjtJoint.mjJNT_FREE)
         slides = is_free_shift | (kind == int(mujoco.mjtJoint.mjJNT_SLIDE))
         return self.rows(self._moved(self._fields, slides), self._u[::-1])
+
+    def descend(self, barriers: BarrierSet, constraint: int, row: int) -> float:
+        """The least that Newton's method makes a constraint from that row, as a share of it."""
+        point, values = np.concatenate([self.states[row], self._u[row]]), []
+        size, directions = self.states.shape[1], self._directions()
+        for _ in range(_NEWTON_STEPS):
+            points = np.vstack([point, point + _DIFFERENCE * directions])
+            x, u = self.rows(points[:, :size], points[:, size:])
+            h = barriers.of_rollouts(x, u, len(u))[:, 0, constraint]
+            values.append(h[0])
+            slope = (h[1:] - h[0]) / _DIFFERENCE
+            is_lost = len(values) > 4 and min(values[-4:]) > min(values[:-4])
+            if is_lost or not (h[0] > _TOUCHING * values[0] and 0 < slope @ slope < np.inf):
+                break
+            point = point - _OVERSHOOT * h[0] / (slope @ slope) * slope @ directions
+        return float(np.fmin.reduce(values) / values[0])
+
+    def _directions(self) -> Array:
+        """Orthonormal changes to a state and its input. Random ones, where all are too many."""
+        size = self.states.shape[1]
+        moving = np.arange(size)
+        if self._fields is not None:
+            moving = moving[self._fields.columns["qpos"].start : self._fields.columns["act"].stop]
+        moving = np.concatenate([moving, size + np.arange(self._u.shape[1])])
+        most = self._predictor.capacity // self._predictor.members - 1
+        count = min(len(moving), _DIRECTIONS, most)
+        directions = np.zeros((count, size + self._u.shape[1]))
+        random = np.random.default_rng(0).normal(size=(len(moving), count))
+        directions[:, moving] = np.linalg.qr(random).Q.T
+        return directions
 
     def _noise(self, width: int) -> Array:
         noise: Array = self._sizes * self._random.uniform(-1, 1, (len(self._sizes), width))
@@ -145,3 +188,19 @@ def warn_of_unbreakable(barriers: BarrierSet, scatter: Scatter, has_angles: bool
                 f"{low[is_in_degrees & own].min():.3g} in every pose that was tried, so it cannot "
                 "fail. MuJoCo's angles are radians: is its limit in degrees?"
             )
+        elif _only_touches_zero(barriers, scatter, h, own & (low >= 0) & (high > low)):
+            warn(
+                f"barrier {name!r} comes down to 0 but never below, so it cannot fail. Return a "
+                "signed distance with no abs or square around it, or subtract a radius."
+            )
+
+
+def _only_touches_zero(barriers: BarrierSet, scatter: Scatter, h: Array, suspects: Mask) -> bool:
+    """Whether one of the `suspects` turns back at 0, given `h` at the scattered states."""
+    for i in np.flatnonzero(suspects)[:_DESCENTS]:
+        start = int(np.where(h[:, i] > 0, h[:, i], np.inf).argmin())
+        # The descent may leave the states for which the user's functions are written.
+        with contextlib.suppress(InputError):
+            if 0 <= scatter.descend(barriers, int(i), start) <= _TOUCHING:
+                return True
+    return False

@@ -241,6 +241,9 @@ class SafetyFilter:
                 data, is_rate_limited=parts.inputs.has_rate_limits, is_in_flight=bool(parts.delay)
             )
         parts.barriers.last_error = None
+        for function in parts.barriers.guarded.values():
+            # That row is where the nominal input ends, so it never passes on a mixed value.
+            function.audits_last_row = True
         return parts.evaluator(state, previous)
 
     def _search(self, evaluator: Evaluator, nominal: Array, started: float) -> Choice:
