@@ -72,9 +72,9 @@ class Parts:
         self.selector = self._selector(given.selector, checks.count("seed", given.seed, 0, 2**64))
         self.monitor = self._monitor()
         self.stuck = None
-        if isinstance(self.predictor, MujocoPredictor) and self.actuators is not None:
+        if self._mujoco is not None and self.actuators is not None and not self.is_baseline:
             count = len(self.barriers.owners)
-            self.stuck = StuckConstraints(self.predictor.fields, self.actuators, self.period, count)
+            self.stuck = StuckConstraints(self._mujoco, self.actuators, self.inputs, count)
 
     @functools.cached_property
     def labels(self) -> tuple[str, ...]:

@@ -265,7 +265,7 @@ class SafetyFilter:
         if stuck is None or not stuck.find(evaluator, remedy):
             return False
         log.warning(
-            "%s rests below 0, and no driven joint bears on it. It is set aside until it holds "
+            "%s rests below 0, and no actuator can mend it. It is set aside until it holds "
             "again, and decisions are infeasible meanwhile. Leave it out of the barriers, or "
             "widen its limit.",
             named(self.constraints, stuck.mask),

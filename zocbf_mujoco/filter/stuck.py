@@ -1,7 +1,8 @@
 """Sets aside violated constraints that the input could only mend by shaking the robot.
 
 A passive finger that rests a hair past its soft limit is the usual case. Flinging the arm does
-lift it for a moment, so the inequality would ask for just that, in every period.
+lift it for a moment, so the inequality would ask for just that, in every period. So is a
+finger whose own motor is too weak to lift it off that limit.
 """
 
 import math
@@ -10,8 +11,9 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco.condition.evaluator import Evaluator
+from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.model.actuators import Actuators
-from zocbf_mujoco.model.fields import Fields
+from zocbf_mujoco.predictors.mujoco import MujocoPredictor
 from zocbf_mujoco.utils.checks import Array, Mask
 
 _WATCH_SECONDS = 0.3
@@ -22,27 +24,41 @@ _STEADY = 0.1
 """A resting constraint changes by less than this share of itself."""
 _NUDGES = (1e-3, 0.1, 1.0)
 """In metres or radians. The large ones leave a plateau of h."""
+_SCALAR_JOINTS = (int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_SLIDE))
 
 
 class StuckConstraints:
-    """Finds the constraints that rest violated and depend on nothing that is driven."""
+    """Finds the constraints that rest violated and depend on nothing that can be driven."""
 
-    def __init__(self, fields: Fields, actuators: Actuators, period: float, count: int) -> None:
-        self._fields, self._actuators = fields, actuators
-        self._periods = math.ceil(_WATCH_SECONDS / period)
+    def __init__(
+        self, predictor: MujocoPredictor, actuators: Actuators, inputs: InputSet, count: int
+    ) -> None:
+        """For `count` constraints. It judges by rollouts, whatever the filter's method."""
+        self._predictor, self._actuators, self._inputs = predictor, actuators, inputs
+        self._fields, model = predictor.fields, predictor.fields.model
+        self._periods = math.ceil(_WATCH_SECONDS / (predictor.substeps * model.opt.timestep))
+        may_be_pinned = np.isin(model.jnt_type, _SCALAR_JOINTS) & (model.jnt_limited != 0)
+        # Otherwise it is not known which input drives a joint, or when it acts.
+        may_be_pinned &= predictor.controls.is_identity and actuators.delay < _WATCH_SECONDS / 3
+        self._untried = np.flatnonzero(may_be_pinned & actuators.driven[model.jnt_dofadr])
+        """The driven joints that were not yet seen to leave their limit by their own force."""
         self._is_driven = np.zeros(count, bool)
         self._periods_held = np.zeros(count, int)
         self.mask: Mask = np.zeros(count, bool)
+        """The constraints that are set aside."""
 
     def find(self, evaluator: Evaluator, remedy: Array) -> bool:
         """Look among those violated now, given the search's `remedy`. Returns if any was added."""
         now = evaluator.now.min(axis=0)
-        suspects = (now <= 0) & ~self._is_driven
-        if not suspects.any():
+        is_violated, dofs = now <= 0, self._actuators.carrying
+        if not is_violated.any():
             return False
-        for size in _NUDGES:
-            self._is_driven |= self._changed_by_a_nudge(evaluator, remedy, size)
-        suspects &= ~self._is_driven
+        evaluator = self._exact(evaluator, evaluator.starts, evaluator.previous)
+        if (is_violated & ~self._is_driven).any():
+            self._is_driven |= self._changed_by_nudges(evaluator, remedy, dofs)
+        suspects = is_violated & ~self._is_driven
+        if (pinned := self._pinned_dofs(evaluator)).any():
+            suspects |= is_violated & ~self._changed_by_nudges(evaluator, remedy, dofs & ~pinned)
         if suspects.any():
             held = np.tile(evaluator.previous, (evaluator.predictor.members, 1))
             late = evaluator.predicted(held, self._periods)[0, 2 * self._periods // 3 :, -1]
@@ -57,16 +73,50 @@ class StuckConstraints:
         self._periods_held = np.where(self.mask & (h > 0), self._periods_held + 1, 0)
         self.mask = self.mask & (self._periods_held < self._periods)
 
-    def _changed_by_a_nudge(self, evaluator: Evaluator, remedy: Array, size: float) -> Mask:
+    def _exact(self, like: Evaluator, starts: Array, previous: Array) -> Evaluator:
+        return Evaluator(self._predictor, like.barriers, like.condition, starts, previous)
+
+    def _pinned_dofs(self, evaluator: Evaluator) -> Mask:
+        """Those of driven joints that lie past a limit, and that their actuators cannot lift."""
+        model = self._fields.model
+        pinned = np.zeros(model.nv, bool)
+        qpos = evaluator.starts[0, self._fields.columns["qpos"]][model.jnt_qposadr[self._untried]]
+        low, high = model.jnt_range[self._untried].T
+        for joint in self._untried[(qpos <= low) | (qpos >= high)]:
+            if self._can_lift(evaluator, joint):
+                self._untried = self._untried[self._untried != joint]
+            else:
+                pinned[model.jnt_dofadr[joint]] = True
+        return pinned
+
+    def _can_lift(self, evaluator: Evaluator, joint: int) -> bool:
+        """Whether the joint's own actuators, flat out one way or the other, bring it in range."""
+        model, inputs, members = self._fields.model, self._inputs, self._predictor.members
+        push = self._actuators.moment[:, model.jnt_dofadr[joint]] * self._actuators.gain
+        low, high = model.jnt_range[joint]
+        for way in (push, -push):
+            u = np.select([way > 0, way < 0], [inputs.high, inputs.low], evaluator.previous)
+            held = np.tile(u, (members, self._periods, 1))
+            path = self._predictor.predict(evaluator.starts, held)
+            angle = path.x.qpos[:, model.jnt_qposadr[joint]]
+            if path.failed is not None or ((low < angle) & (angle < high)).any():
+                return True
+        return False
+
+    def _changed_by_nudges(self, evaluator: Evaluator, remedy: Array, dofs: Mask) -> Mask:
+        changed = [self._changed_by_a_nudge(evaluator, remedy, dofs, size) for size in _NUDGES]
+        return np.asarray(np.any(changed, axis=0))
+
+    def _changed_by_a_nudge(
+        self, evaluator: Evaluator, remedy: Array, dofs: Mask, size: float
+    ) -> Mask:
         model, columns, starts = self._fields.model, self._fields.columns, evaluator.starts.copy()
         random = np.random.default_rng(0)
-        direction = random.normal(size=model.nv) * self._actuators.carrying
+        direction = random.normal(size=model.nv) * dofs
         for start in starts:
             mujoco.mj_integratePos(model, start[columns["qpos"]], direction, size)
         starts[:, columns["qvel"]] += size * direction
         starts[:, columns["act"]] += size
         previous = remedy + size * random.normal(size=len(remedy))
-        nudged = Evaluator(
-            evaluator.predictor, evaluator.barriers, evaluator.condition, starts, previous
-        )
+        nudged = self._exact(evaluator, starts, previous)
         return np.asarray(~np.isclose(nudged.now, evaluator.now, rtol=1e-9, atol=1e-12).all(axis=0))
