@@ -46,7 +46,10 @@ class InputSet:
         dtype: DTypeLike = np.float64,
     ) -> None:
         self.size = len(box[0])
-        self._dtype = np.dtype(dtype)
+        try:
+            self._dtype = np.dtype(dtype)
+        except TypeError:
+            raise InputError(f"dtype must be a floating-point type, got {dtype!r}.") from None
         if self._dtype.kind != "f":
             raise InputError(f"dtype must be a floating-point type, got {self._dtype}.")
         self._rounds = self._dtype.itemsize < 8

@@ -1,5 +1,6 @@
 """The arguments of a filter, and the defaults that depend on the model or the machine."""
 
+import copy
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,12 @@ class Settings:
     seed: int
     max_rollouts: int | None
     deadline: float | None
+
+    def __post_init__(self) -> None:
+        # The filter is rebuilt from these after a model edit, when the caller may have reused them.
+        for name, value in vars(self).items():
+            if isinstance(value, dict | list | tuple | np.ndarray):
+                vars(self)[name] = copy.deepcopy(value) if name == "limits" else copy.copy(value)
 
 
 def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ class EditWatch:
     """Sees a change to anything in a model that bears on physics or sensing."""
 
     def __init__(self, model: mujoco.MjModel) -> None:
+        """Takes the snapshot."""
         self.model = model
         options = {name: getattr(model.opt, name) for name in dir(model.opt) if name[0] != "_"}
         vectors = [each for each in options.values() if isinstance(each, np.ndarray)]

@@ -88,6 +88,7 @@ class StateCheck:
     """Refuses a state that MuJoCo would silently replace with a harmless one."""
 
     def __init__(self, fields: Fields) -> None:
+        """For integration states that are laid out as `fields` says."""
         model, self._columns = fields.model, fields.columns
         free = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)] + 3
         balls = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_BALL)]
@@ -118,6 +119,7 @@ class SourceModel:
     """The user's model: notices edits to it, and data that belongs to another."""
 
     def __init__(self, model: mujoco.MjModel, *, expects_differences: bool) -> None:
+        """With `expects_differences`, data of a model with other parameters is no surprise."""
         self._watch = EditWatch(model)
         self._expects_differences = expects_differences
         self._other: EditWatch | None = None
