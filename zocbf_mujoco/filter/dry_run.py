@@ -175,7 +175,9 @@ def warn_of_unbreakable(barriers: BarrierSet, scatter: Scatter, has_angles: bool
     if is_in_degrees.any():
         other = barriers.of_rollouts(*scatter.rows_with_the_same_angles(), len(u))[:, 0]
         is_in_degrees &= np.isclose(h, other, rtol=1e-12, equal_nan=True).all(axis=0)
-    for name in barriers.guarded:
+    for name, function in barriers.guarded.items():
+        if function.is_bundled:
+            continue
         own = np.array(barriers.owners) == name
         if (is_clipped & own).any():
             warn(

@@ -14,6 +14,7 @@ _TOLERANCE = 1e-4
 _SHARED_SIZE = 0.1
 """A small output is rounded like the larger ones beside it, up to this size."""
 _ROUNDING = 1e-7
+_ROBOTS = "zocbf_mujoco.robots."
 
 
 class RowWise:
@@ -31,26 +32,38 @@ class RowWise:
         """Set while the filter is built and tried on a few states."""
         self.audits_last_row = False
         """Set it to have the last row of the next batch checked."""
+        self.is_bundled = str(getattr(function, "__module__", "")).startswith(_ROBOTS)
+        """Whether it belongs to one of the package's own robots, and so needs no check."""
         self._calls = 0
         self._usual_size: Any = None
         """Of each output. One that has cancelled to 0 is still rounded at that size."""
 
     def __call__(self, *batches: Any) -> Any:
         """The function's result, whose rows each depend on their own arguments alone."""
+        if self.is_bundled:
+            return self.function(*batches)
         size = len(batches[-1])
         if self.mixes_rows and size > 1:
             return np.concatenate([np.atleast_1d(self._row(batches, i)) for i in range(size)])
-        result = self.function(*batches)
         self._calls += 1
-        if size > 1:
-            for i in self._rows_to_check(size):
-                if not self._agrees(batches, result, i):
-                    return self._caught(batches, result)
+        rows = self._rows_to_check(size) if size > 1 else ()
+        if not rows:
+            return self.function(*batches)
+        # The rows first, and copied: the function may return one buffer again and again.
+        alone = [np.array(self._row(batches, i)) for i in rows]
+        result = self.function(*batches)
+        together = np.asarray(result)
+        if together.dtype.kind not in "fiu" or together.shape[:1] != (size,):
+            return result  # The caller names that mistake.
+        if self._usual_size is None or self.audits_every_row:
+            self._usual_size = _usual_size(together)
+        for i, own in zip(rows, alone, strict=True):
+            if not self._agrees(own, together[i : i + 1]):
+                return self._caught(batches, result)
         return result
 
     def _rows_to_check(self, size: int) -> range | tuple[int, ...]:
         if self.audits_every_row:
-            self._usual_size = None
             return range(size)
         if self.audits_last_row:
             self.audits_last_row = False
@@ -60,17 +73,11 @@ class RowWise:
     def _row(self, batches: tuple[Any, ...], i: int) -> Any:
         return self.function(*[batch[i : i + 1] for batch in batches])
 
-    def _agrees(self, batches: tuple[Any, ...], result: Any, i: int) -> bool:
-        together = np.asarray(result)
-        if together.dtype.kind not in "fiu" or together.shape[:1] != (len(batches[-1]),):
-            return True  # The caller names that mistake.
-        if self._usual_size is None:
-            sizes = np.median(np.where(np.isfinite(together), abs(together), 0), axis=0).ravel()
-            self._usual_size = np.maximum(sizes, min(sizes.max(initial=0), _SHARED_SIZE))
-        alone, own = np.asarray(self._row(batches, i)), together[i : i + 1]
-        if alone.tobytes() == own.tobytes() or not alone.size == own.size == self._usual_size.size:
+    def _agrees(self, alone: Any, together: Any) -> bool:
+        if alone.tobytes() == together.tobytes():
             return True
-        return self._close(alone, own)
+        is_comparable = alone.size == together.size == self._usual_size.size
+        return not is_comparable or self._close(alone, together)
 
     def _caught(self, batches: tuple[Any, ...], result: Any) -> Any:
         if not self._close(np.asarray(self.function(*batches)), np.asarray(result)):
@@ -91,3 +98,8 @@ class RowWise:
         a, b = a.reshape(len(b), -1), b.reshape(len(b), -1)
         allowed = _TOLERANCE * self._usual_size + _ROUNDING
         return bool(np.isclose(a, b, rtol=_TOLERANCE, atol=allowed, equal_nan=True).all())
+
+
+def _usual_size(results: Any) -> Any:
+    sizes = np.median(np.where(np.isfinite(results), abs(results), 0), axis=0).ravel()
+    return np.maximum(sizes, min(sizes.max(initial=0), _SHARED_SIZE))
