@@ -41,6 +41,9 @@ class Actuators:
         self.is_position_servo: Mask = is_affine & (self.kp > 0)
         self.is_speed_servo: Mask = is_affine & (self.kp == 0) & (self.kv > 0)
         self.is_motor: Mask = is_affine & (self.kp == 0) & (self.kv == 0)
+        integrates = model.actuator_dyntype[owner] == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
+        self.integrates_force: Mask = integrates & (bias_type == int(mujoco.mjtBias.mjBIAS_NONE))
+        """Whether the control is the rate of a force, so that zero keeps pushing."""
         self.is_on_joint: Mask = np.isin(model.actuator_trntype[owner], _ON_JOINT)
         self.is_enabled: Mask = (model.opt.disableactuator >> model.actuator_group[owner]) & 1 == 0
         self.is_enabled &= not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_ACTUATION)

@@ -8,6 +8,7 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
+from zocbf_mujoco.backup.ready import loads
 from zocbf_mujoco.backup.ready.robot import ReadyLaw, Robot
 from zocbf_mujoco.barriers.barrier_set import Barrier
 from zocbf_mujoco.barriers.joints import scalar_joints
@@ -15,7 +16,7 @@ from zocbf_mujoco.errors import InputError, warn
 from zocbf_mujoco.model.fields import label_of
 from zocbf_mujoco.model.states import States
 from zocbf_mujoco.utils import checks
-from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.checks import Array, Index, Mask
 
 _SLOWEST_SERVO = 5.0
 """Seconds. What slows down more gently than this is not being braked."""
@@ -32,7 +33,8 @@ def brake_velocity(
 ) -> Backup:
     """For inputs that are speeds: command zero, as fast as `rate_limits` allow.
 
-    A position servo among them, such as a gripper's, keeps its set point instead.
+    A position servo among them, such as a gripper's, keeps its set point instead. A joint that
+    would sag at a command of zero gets the small command that holds it against its load.
 
     Args:
         horizon: Seconds that the stop may take.
@@ -108,38 +110,97 @@ class _ZeroSpeed:
         damping = kv @ np.square(actuators.moment) + model.dof_damping
         time_constant = model.dof_M0 / np.maximum(damping, model.dof_M0 / _SLOWEST_SERVO)
         self._time_constant = (time_constant + actuators.lag.max()) * actuators.driven
-        robot.least_coast = max(robot.least_coast, 2 * self._time_constant.max(initial=0.0))
+        slowest = max(self._time_constant.max(), _settling_seconds(robot, damping))
+        robot.least_coast = max(robot.least_coast, 2 * slowest)
         # A speed servo that would need more force than it has never stops the creep.
         self._band = np.full(model.nv, rest_speed)
         for i in np.flatnonzero(actuators.is_speed_servo & actuators.is_enabled):
             dofs = actuators.moment[i] != 0
             saturation = abs(actuators.force_range[:, i]).min() / (kv[i] * abs(actuators.moment[i]))
             self._band[dofs] = np.minimum(self._band, saturation)[dofs]
-        unbraked = (damping + model.dof_frictionloss == 0) & (actuators.moment != 0)
-        for i in np.flatnonzero(actuators.is_motor & unbraked.any(axis=1))[:1]:
-            warn(
-                f"brake_velocity commands zero, which does not stop the motor "
-                f"{label_of(model, 'actuator', actuators.owner[i])!r}. Use brake_force."
-            )
+        # Only a weak joint can creep slower than the rest speed under more than it can hold.
+        self._strength = loads.Strength(robot)
+        self._is_weak = actuators.driven & (self._strength.least < rest_speed * damping)
+        self._negligible = _MOTIONLESS * rest_speed * damping
+        """The load under which a joint is as good as motionless."""
+        self._loaded, self._loaded_dofs = _loaded_inputs(robot, self._negligible)
+        _warn_where_zero_is_no_stop(robot, damping)
 
     def policy(self, x: States, u: Array) -> Array:
-        return np.where(self._holds, u, 0.0)
+        stop = np.where(self._holds, u, 0.0)
+        if (loaded := self._loaded).size:
+            # At a command of zero, such a joint would sag for ever.
+            actuators, dofs = self._robot.actuators, self._loaded_dofs
+            force = loads.holding_force(x)[:, dofs] / actuators.moment[loaded, dofs]
+            stop[:, loaded] = (force - actuators.offset[loaded]) / actuators.gain[loaded]
+        return stop
 
     def settled(self, x: States, u: Array) -> Array:
-        own = self._robot.actuators.of_robot
-        command = abs(np.where(self._holds, 0.0, u)).max(axis=1)
+        robot, own = self._robot, self._robot.actuators.of_robot
+        # How far each command has yet to go. One that follows a load need only keep up with it.
+        stop = self.policy(x, u)
+        left = abs(u - stop)
+        if self._loaded.size:
+            stop = robot.inputs.snap(stop, robot.inputs.low, robot.inputs.high)
+            left[:, self._loaded] = abs(robot.inputs.follow(stop, u) - stop)[:, self._loaded]
+        command = left.max(axis=1)
         room = self._rest_speed - abs(x.qvel)
         if self._foresees:
-            terminal = x.qvel + x.qacc_warmstart * self._time_constant
-            room = np.minimum(room, self._band - abs(terminal))
+            terminal = abs(x.qvel + x.qacc_warmstart * self._time_constant)
+            room = np.minimum(room, self._band - terminal)
+            if self._is_weak.any():
+                gives_way = self._is_weak & (self._strength.shortfall(x) > self._negligible)
+                still = _MOTIONLESS * self._rest_speed - terminal
+                room = np.where(gives_way, np.minimum(room, still), room)
         rest = room[:, own].min(axis=1) - self._rest_speed * (command != 0) - command
-        drifts = self._robot.drifts(x, u, ~own, self._rest_speed, rest >= 0)
+        drifts = robot.drifts(x, u, ~own, self._rest_speed, rest >= 0)
         return np.where(drifts, -self._rest_speed, rest)
+
+
+def _settling_seconds(robot: Robot, damping: Array) -> float:
+    """The longest time constant, damping / stiffness, with which a joint nears its set point."""
+    model, actuators = robot.model, robot.actuators
+    stiffness = (actuators.kp * actuators.is_enabled) @ np.square(actuators.moment)
+    has_set_point = stiffness > 0
+    stiffness += model.jnt_stiffness[model.dof_jntid]
+    return float((damping[has_set_point] / stiffness[has_set_point]).max(initial=0.0))
+
+
+def _loaded_inputs(robot: Robot, negligible: Array) -> tuple[Index, Index]:
+    """The inputs that alone drive a damped joint with more than a `negligible` load; and those."""
+    pushes = robot.actuators.moment != 0
+    is_loaded = (pushes.sum(axis=0) == 1) & (negligible > 0)
+    is_loaded &= loads.greatest_load(robot.model) > negligible
+    is_plain = loads.sets_force(robot) & robot.actuators.is_on_joint & (pushes.sum(axis=1) == 1)
+    inputs, dofs = np.nonzero(pushes & is_plain[:, None] & is_loaded)
+    return inputs, dofs
+
+
+def _warn_where_zero_is_no_stop(robot: Robot, damping: Array) -> None:
+    model, actuators, inputs = robot.model, robot.actuators, robot.inputs
+
+    def first(chosen: Mask) -> str:
+        return label_of(model, "actuator", actuators.owner[chosen.argmax()])
+
+    unbraked = ((damping + model.dof_frictionloss == 0) & (actuators.moment != 0)).any(axis=1)
+    if (coasts := (actuators.is_motor & unbraked) | actuators.integrates_force).any():
+        warn(
+            f"brake_velocity commands zero, which does not stop the motor {first(coasts)!r}. "
+            "Use brake_force for plain motors, or write a Backup."
+        )
+    if robot.controls.guarded and actuators.is_position_servo.any():
+        ctrl = robot.controls(np.vstack([np.diag(inputs.low), np.diag(inputs.high)]))
+        if (is_moved := actuators.is_position_servo & (ctrl != ctrl[0]).any(axis=0)).any():
+            warn(
+                "brake_velocity commands zero, which to_ctrl turns into a set point for the "
+                f"position servo {first(is_moved)!r}. If that does not stop it, write a Backup."
+            )
 
 
 class _ForceBrake:
     def __init__(self, robot: Robot, time_constant: float, rest_speed: float) -> None:
-        self._robot, self._rest_speed, self._motors = robot, rest_speed, Motors(robot.model)
+        self._robot, self._rest_speed = robot, rest_speed
+        self._motors = Motors(robot.model, needed_by="brake_force")
         actuators = robot.actuators
         if not robot.controls.is_identity:
             warn("brake_force computes controls, but to_ctrl then changes them. Write a Backup.")
@@ -147,9 +208,8 @@ class _ForceBrake:
         lateness = math.e * (actuators.delay + robot.period / 2) if actuators.delay else 0.0
         self._time_constant = max(time_constant, robot.period, lateness)
         robot.least_coast = max(robot.least_coast, 2 * self._time_constant)
-        gains = np.array([member.actuator_gainprm[:, 0] for member in robot.fields.members])
-        self._weakest = (gains / actuators.gain).min(axis=0)
         self._reach = np.sort(actuators.force_range / actuators.gain, axis=0)
+        self._joint_reach = np.sort(self._motors.for_force(loads.joint_limits(robot.model)), axis=0)
 
     def policy(self, x: States, u: Array) -> Array:
         load = self._motors.for_force(x.qfrc_applied)
@@ -161,11 +221,14 @@ class _ForceBrake:
         terminal = speed + x.qacc_warmstart[:, dofs] * self._time_constant
         speed = np.maximum(abs(speed), abs(terminal))
         # A joint also passes through zero speed where its motor is too weak to keep it there.
-        holding = self._motors.for_force(x.qfrc_bias - x.qfrc_passive - x.qfrc_applied)
-        needed = np.stack([holding, self.policy(x, u)])
+        needed = np.stack([self._motors.for_force(loads.holding_force(x)), self.policy(x, u)])
         low, high = robot.inputs.box(u)
-        is_held = (needed / self._weakest >= low) & (needed / self._weakest <= high)
+        is_held = (needed / robot.weakest >= low) & (needed / robot.weakest <= high)
         is_held &= (needed >= self._reach[0]) & (needed <= self._reach[1])
+        if robot.model.jnt_actgravcomp.any():
+            # Built-in compensation draws on the joint's limit too.
+            total = needed + self._motors.for_force(loads.built_in_force(x))
+            is_held &= (total >= self._joint_reach[0]) & (total <= self._joint_reach[1])
         band = self._rest_speed * np.where(is_held.all(axis=0), 1.0, _MOTIONLESS)
         rest = (band - speed).min(axis=1)
         drifts = robot.drifts(x, u, ~robot.actuators.driven, self._rest_speed, rest >= 0)
@@ -175,12 +238,12 @@ class _ForceBrake:
 class Motors:
     """Inverse dynamics for a model whose actuators are plain motors on hinges and slides."""
 
-    def __init__(self, model: mujoco.MjModel) -> None:
+    def __init__(self, model: mujoco.MjModel, needed_by: str = "this") -> None:
         joints = model.actuator_trnid[:, 0]
         if not are_joint_motors(model):
             raise InputError(
-                "this needs every actuator to be a <motor> on a hinge or slide of its own. "
-                "For other actuators, write the policy yourself."
+                f"{needed_by} needs every actuator to be a <motor> on a hinge or slide of its "
+                "own. For other actuators, write the policy yourself."
             )
         self.dofs = model.jnt_dofadr[joints]
         self._force_per_control = model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0]
@@ -196,7 +259,7 @@ class Motors:
         inertial = (x.M * acceleration.take(self._columns, axis=1)) @ self._by_row
         inertial += (x.M * acceleration.take(self._rows, axis=1)) @ self._by_column
         controls: Array = inertial / self._force_per_control + self.for_force(
-            x.qfrc_bias - x.qfrc_passive
+            x.qfrc_bias - x.qfrc_passive - loads.built_in_force(x)
         )
         return controls
 
