@@ -21,8 +21,8 @@ ROUNDING = 1e-9
 """The measures use other formulas than the barriers, so their last digits differ."""
 TIMESTEP = 0.01
 PERIODS = 100
-BACKUP_SHARE = 0.08
-"""Of the runs. A decision with a backup costs about ten without."""
+BACKUP_SHARE = 0.06
+"""Of the runs. A decision with a backup costs as much as five without."""
 MOST_INFEASIBLE = 5
 """In a row. Such a run claims nothing more, unless a backup has promised to keep it safe."""
 SHAPES = (
@@ -360,10 +360,10 @@ def broken_promise(decision, nominal, before, h, gamma):
     return None
 
 
-def run(seed, periods=PERIODS, make_filter=zocbf.SafetyFilter):
+def run(seed, periods=PERIODS, backup_share=BACKUP_SHARE, make_filter=zocbf.SafetyFilter):
     """The counts of one seeded run, and a line for each false "safe"."""
     rng = np.random.default_rng(seed)
-    with_backup = rng.random() < BACKUP_SHARE
+    with_backup = rng.random() < backup_share
     plant, ready, options = random_run(rng, with_backup)
     safety = make_filter(plant.model, ready, **options)
     counts, faults = Counter(runs=1), []
@@ -392,7 +392,7 @@ def run(seed, periods=PERIODS, make_filter=zocbf.SafetyFilter):
     return counts, faults
 
 
-def runs(seed, decisions, make_filter=zocbf.SafetyFilter):
+def runs(seed, decisions, backup_share=BACKUP_SHARE, make_filter=zocbf.SafetyFilter):
     """`run`, over seeds that derive from `seed`, until exactly that many decisions are judged."""
     counts, faults = Counter(), []
     log = logging.getLogger("zocbf_mujoco")
@@ -402,7 +402,8 @@ def runs(seed, decisions, make_filter=zocbf.SafetyFilter):
         # Random barriers are often doubtful ones, such as a tilt that no joint changes.
         with warnings.catch_warnings(action="ignore", category=zocbf.ZocbfWarning):
             while left := decisions - counts["decisions"]:
-                more, found = run((*seed, counts["runs"]), min(PERIODS, left), make_filter)
+                own = (*seed, counts["runs"])
+                more, found = run(own, min(PERIODS, left), backup_share, make_filter)
                 counts += more
                 faults += found
     finally:
