@@ -85,6 +85,11 @@ def test_a_ball_joint_stays_off_its_limit_and_under_its_speed():
     assert 0.29 < filtered <= 0.3 < 1 < free
 
 
+def test_a_negative_speed_limit_is_refused_for_a_ball_joint_too():
+    with pytest.raises(zocbf.InputError, match="limit must be >= 0"):
+        h_at(from_xml(BALL), barriers.joint_speed(-1, "neck"))
+
+
 @pytest.mark.parametrize("barrier", [barriers.joint_position(high=1), barriers.joint_speed([1])])
 def test_bounds_that_leave_a_ball_joint_out_say_so(barrier):
     with pytest.warns(zocbf.ZocbfWarning, match="leaves out the ball joint 'neck'"):

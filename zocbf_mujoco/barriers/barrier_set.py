@@ -59,16 +59,16 @@ class BarrierSet:
             labels += [f"{name}: {part}" for part in parts(x)] if parts else _numbered(name, width)
         return tuple(labels)
 
-    def __call__(self, x: Any, u: Array) -> Array:
+    def __call__(self, x: States | Array, u: Array) -> Array:
         """Every constraint at every row, (n, k), as the filter is to keep it."""
         h = self.measured(x, u)
         return h if self.ignored is None else np.where(self.ignored, np.inf, h)
 
-    def measured(self, x: Any, u: Array) -> Array:
+    def measured(self, x: States | Array, u: Array) -> Array:
         """Every constraint at every row, (n, k), those that are ignored too."""
         return np.concatenate([self._evaluate(name, x, u) for name in self.functions], 1)
 
-    def of_rollouts(self, x: Any, u: Array, rollouts: int) -> Array:
+    def of_rollouts(self, x: States | Array, u: Array, rollouts: int) -> Array:
         """Every constraint as (rollouts, rows, k). A rollout on which a barrier raises is NaN."""
         rows = len(u) // rollouts
         try:
@@ -84,7 +84,7 @@ class BarrierSet:
                 continue
         return h
 
-    def _evaluate(self, name: str, x: Any, u: Array) -> Array:
+    def _evaluate(self, name: str, x: States | Array, u: Array) -> Array:
         function: Any = self.guarded.get(name) or self.functions[name]
         try:
             result = function(x, u)

@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, ParamSpec
+from typing import NamedTuple, ParamSpec
 
 import mujoco
 import numpy as np
@@ -52,11 +52,11 @@ class ReadyBarrier:
         self._bind = bind
         self._bindings: weakref.WeakKeyDictionary[Fields, Binding] = weakref.WeakKeyDictionary()
 
-    def __call__(self, x: States, u: Array) -> Any:
-        """The constraints at each row."""
+    def __call__(self, x: States, u: Array) -> Array:
+        """The constraints at each row, (n,) or (n, k)."""
         return self.binding(x).h(x, u)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[], Barrier] | None, tuple[()]]:
         return self.recipe, ()
 
     def parts(self, x: States) -> list[str]:
@@ -89,7 +89,19 @@ def ready(factory: Callable[_Arguments, ReadyBarrier]) -> Callable[_Arguments, B
 def add_sensors(spec: mujoco.MjSpec, barriers: Barriers) -> mujoco.MjModel:
     """Add to `spec` the sensors that make these barriers faster, and compile it.
 
-    The barriers give the same values without them.
+    The barriers work without them and give the same values, but for one case: beyond 16 contacts
+    on one body, `contact_force` with sensors overestimates the force.
+
+    Args:
+        spec: The model, which is changed in place. A geom or body that a sensor needs gets a
+            name if it has none.
+        barriers: As `SafetyFilter` takes them. Only ready distance and contact barriers add any.
+
+    Returns:
+        The compiled model, for both the plant and the filter.
+
+    Raises:
+        InputError: If `spec` does not compile, or one of those barriers does not fit it.
     """
     return with_sensors(spec, mjcf.compile_spec(spec, "the model"), barriers)
 

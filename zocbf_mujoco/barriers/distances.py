@@ -27,11 +27,27 @@ _GEOM, _DISTANCE = mujoco.mjtObj.mjOBJ_GEOM, mujoco.mjtSensor.mjSENS_GEOMDIST
 def clearance(
     of: Names, to: Names, distance: float = 0.0, cutoff: float = 1.0, speed: float = 0.0
 ) -> ReadyBarrier:
-    """The gap between each geom in `of` and each in `to`, less `distance`.
+    """Keeps two groups apart: the gap between each geom in `of` and each in `to`, less `distance`.
 
     A name is a geom's, a body's or both. A body stands for its colliding geoms and those of the
-    bodies welded below it. Gaps beyond `cutoff` count as `cutoff`. `speed` is the most that a
-    mocap body among them moves per second.
+    bodies welded below it. Flexes cannot be measured, and give a warning. `add_sensors` makes this
+    barrier much faster.
+
+    Args:
+        of: A name or several.
+        to: A name or several.
+        distance: The gap to keep, in m, >= 0.
+        cutoff: Wider gaps count as this, in m. It must exceed `distance`.
+        speed: The most that a mocap body among them moves, in m/s. The gap to keep grows by this
+            much in each second of prediction.
+
+    Returns:
+        h(x, u), (n, pairs of geoms), in m. An overlap counts as a negative gap.
+
+    Raises:
+        InputError: If a number is out of range. When the filter is built: if a name is unknown
+            or has no geom, there are no pairs or over 5,000, a pair has a height field, an SDF
+            or two planes, or the model disables `nativeccd`.
     """
 
     def gaps(model: mujoco.MjModel) -> Gaps:
@@ -49,9 +65,22 @@ def clearance(
 
 @ready
 def self_collision(root: str, distance: float = 0.0, cutoff: float = 1.0) -> ReadyBarrier:
-    """`clearance` among the geoms in and below body `root` that MuJoCo would let collide.
+    """Keeps a robot off itself: `clearance` among its geoms that MuJoCo would let collide.
 
-    Neighbours across one joint that are built closer than `distance` are only kept from touching.
+    Masks, exclusions and explicit pairs all count. Neighbours across one joint that are built
+    closer than `distance` are only kept from touching. Those that are built touching are left
+    out, with a warning.
+
+    Args:
+        root: The name of a body. The geoms in and below it are the robot's.
+        distance: The gap to keep, in m, >= 0.
+        cutoff: Wider gaps count as this, in m. It must exceed `distance`.
+
+    Returns:
+        h(x, u), (n, pairs of geoms), in m.
+
+    Raises:
+        InputError: As for `clearance`.
     """
 
     def gaps(model: mujoco.MjModel) -> Gaps:

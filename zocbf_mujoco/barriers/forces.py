@@ -32,7 +32,19 @@ _BODY, _CONTACT = mujoco.mjtObj.mjOBJ_BODY, mujoco.mjtSensor.mjSENS_CONTACT
 
 @ready
 def actuator_force(limit: Numbers, actuators: Names | None = None) -> ReadyBarrier:
-    """limit ± each actuator's force, before its gear. Default: all actuators."""
+    """Keeps actuators' forces within bounds: limit + force and limit − force.
+
+    Args:
+        limit: In N or N m, before the gear; one for all, or one for each force.
+        actuators: A name or several. Default: all.
+
+    Returns:
+        h(x, u), (n, 2 · forces): the lower bounds, then the upper ones.
+
+    Raises:
+        InputError: When the filter is built: if an actuator is unknown, or `limit` is negative
+            or does not fit the actuators.
+    """
 
     def bind(fields: Fields) -> Binding:
         model = fields.model
@@ -61,9 +73,22 @@ class _Side(NamedTuple):
 
 @ready
 def contact_force(body: str, limit: float, against: str | None = None) -> ReadyBarrier:
-    """limit − the summed sizes of the contact forces on `body`; from `against` alone, if given.
+    """Keeps contact gentle: limit − the summed sizes of the contact forces on a body.
 
-    Each stands for the bodies welded below it too, and for their flexes.
+    A body stands for the bodies welded below it too, and for their flexes; "world" stands for its
+    own geoms alone. `add_sensors` makes this barrier much faster.
+
+    Args:
+        body: The body's name.
+        limit: In N, > 0.
+        against: Count only contacts with this body. Default: with anything.
+
+    Returns:
+        h(x, u), (n,), in N.
+
+    Raises:
+        InputError: If `limit` is not positive, or both bodies are the same. When the filter is
+            built: if a body is unknown, or has nothing that collides.
     """
     limit = checks.number("limit", limit, positive=True)
     if body == against:

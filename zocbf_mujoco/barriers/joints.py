@@ -53,7 +53,25 @@ def joint_position(
     high: Numbers | None = None,
     inset: float = 0.0,
 ) -> ReadyBarrier:
-    """q − low and high − q, less `inset`. Default: every limited joint, within its range."""
+    """Keeps joints within bounds: q − low and high − q, less `inset`.
+
+    A ball joint has one constraint: its cone, less the angle by which it is turned.
+
+    Args:
+        joints: A name or several. Default: every limited joint, or with `low` or `high`, every
+            hinge and slide.
+        low: In rad or m; one for all, or one for each joint. -inf is no bound.
+        high: Likewise. For ball joints, which need a barrier of their own, it is the cone.
+            With neither bound, each joint's `range` is kept.
+        inset: How far to stay inside each bound, in rad or m, >= 0.
+
+    Returns:
+        h(x, u), (n, k): the finite lower bounds, then the upper ones, then the balls.
+
+    Raises:
+        InputError: If `inset` is negative. When the filter is built: if a joint is unknown or
+            free, or there is no bound to keep, or the bounds do not fit the joints.
+    """
     inset = checks.number("inset", inset)
 
     def bind(fields: Fields) -> Binding:
@@ -99,7 +117,19 @@ def joint_position(
 
 @ready
 def joint_speed(limit: Numbers, joints: Names | None = None) -> ReadyBarrier:
-    """limit + q̇ and limit − q̇, or limit − |ω| for a ball. Default: all joints but free ones."""
+    """Keeps joints below a speed: limit + q̇ and limit − q̇, or limit − |ω| for a ball joint.
+
+    Args:
+        limit: In rad/s or m/s; one for all, or one for each joint.
+        joints: A name or several. Default: all joints but free ones.
+
+    Returns:
+        h(x, u), (n, k): the lower bounds of hinges and slides, their upper ones, then the balls.
+
+    Raises:
+        InputError: When the filter is built: if a joint is unknown or free, or `limit` is
+            negative or does not fit the joints.
+    """
 
     def bind(fields: Fields) -> Binding:
         model = fields.model
@@ -111,6 +141,8 @@ def joint_speed(limit: Numbers, joints: Names | None = None) -> ReadyBarrier:
         if joints is not None:
             ids = [find(model, "joint", name).id for name in listed(joints)]
         limits = checks.vector("limit", limit, len(ids), broadcast=True)
+        if (limits < 0).any():
+            raise InputError(f"limit must be >= 0, since it holds both ways, got {limit}.")
         is_ball = np.isin(ids, balls)
         most, spins = limits[~is_ball], limits[is_ball]
         bounds = Bounds(-most, most, len(scalars)) if scalars or not balls else None
@@ -129,7 +161,20 @@ def joint_speed(limit: Numbers, joints: Names | None = None) -> ReadyBarrier:
 
 @ready
 def joint_corridor(joint: str, half_width: float, center: float = 0.0) -> ReadyBarrier:
-    """half_width² − (q − center)²: both sides in one smooth constraint."""
+    """Keeps one joint in a corridor, as one smooth constraint: half_width² − (q − center)².
+
+    Args:
+        joint: The name of a hinge or a slide.
+        half_width: In rad or m, > 0.
+        center: In rad or m.
+
+    Returns:
+        h(x, u), (n,), in rad² or m².
+
+    Raises:
+        InputError: If `half_width` or `center` is out of range. When the filter is built: if
+            the joint is unknown, or no hinge or slide.
+    """
     squared = checks.number("half_width", half_width, positive=True) ** 2
     center = float(checks.vector("center", center, 1)[0])
 

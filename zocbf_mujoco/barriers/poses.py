@@ -23,7 +23,18 @@ def _free_address(model: mujoco.MjModel, body: int) -> int | None:
 
 @ready
 def tilt(body: str, limit: float) -> ReadyBarrier:
-    """limit − the angle between the body's z axis and the vertical."""
+    """Keeps a body upright: limit − the angle between its z axis and the world's.
+
+    Args:
+        body: The body's name.
+        limit: In rad, > 0. One of π or more cannot be broken, and gives a warning.
+
+    Returns:
+        h(x, u), (n,), in rad.
+
+    Raises:
+        InputError: If `limit` is not positive. When the filter is built: if the body is unknown.
+    """
     limit = checks.number("limit", limit, positive=True)
 
     def bind(fields: Fields) -> Binding:
@@ -84,7 +95,21 @@ def inside_box(
     site: Names | None = None,
     body: Names | None = None,
 ) -> ReadyBarrier:
-    """The distance to each face of a box that is aligned with the world. A face may be at inf."""
+    """Keeps points inside a box that is aligned with the world: the distance to each face.
+
+    Args:
+        low: The corner with the least x, y and z, (3,), in m. -inf leaves a face out.
+        high: The opposite corner, (3,), in m. inf leaves a face out.
+        site: The points to keep: a site's name, or several.
+        body: Or the origins of these bodies. Give `site` or `body`, not both.
+
+    Returns:
+        h(x, u), (n, points · faces), in m. Each point has its lower faces, then its upper ones.
+
+    Raises:
+        InputError: If `low` exceeds `high` or no face is finite, or unless just one of `site` and
+            `body` is given. When the filter is built: if a name is unknown.
+    """
     bounds = Bounds(low, high, 3)
     return _points(
         "inside_box",
@@ -102,7 +127,21 @@ def half_space(
     site: Names | None = None,
     body: Names | None = None,
 ) -> ReadyBarrier:
-    """The distance to the plane through `point`, positive on the side that `normal` points to."""
+    """Keeps points on one side of a plane: their signed distance from it.
+
+    Args:
+        normal: Points to the safe side, (3,), in the world's frame. Its length does not matter.
+        point: Any point on the plane, (3,), in m.
+        site: The points to keep: a site's name, or several.
+        body: Or the origins of these bodies. Give `site` or `body`, not both.
+
+    Returns:
+        h(x, u), (n, points), in m.
+
+    Raises:
+        InputError: If `normal` is zero or a vector is not 3 finite numbers, or unless just one of
+            `site` and `body` is given. When the filter is built: if a name is unknown.
+    """
     direction, origin = checks.vector("normal", normal, 3), checks.vector("point", point, 3)
     direction /= checks.number("the length of normal", math.hypot(*direction), positive=True)
     return _points(
@@ -117,7 +156,21 @@ def height(
     site: Names | None = None,
     body: Names | None = None,
 ) -> ReadyBarrier:
-    """z − low and high − z."""
+    """Keeps points between two heights: z − low and high − z.
+
+    Args:
+        low: The least z in the world's frame, in m. Default: none.
+        high: The greatest z, in m. Default: none.
+        site: The points to keep: a site's name, or several.
+        body: Or the origins of these bodies. Give `site` or `body`, not both.
+
+    Returns:
+        h(x, u), (n, points · bounds), in m. Each point has its lower bound, then its upper one.
+
+    Raises:
+        InputError: If there is no bound or `low` exceeds `high`, or unless just one of `site` and
+            `body` is given. When the filter is built: if a name is unknown.
+    """
     bounds = Bounds(low, high, 1)
     return _points(
         "height",
@@ -136,10 +189,22 @@ def keep_out(
     body: Names | None = None,
     speed: float = 0.0,
 ) -> ReadyBarrier:
-    """The distance to a sphere around a point, or around a body such as a mocap one.
+    """Keeps points out of a sphere: their distance from its surface.
 
-    A rollout cannot know where a mocap body goes next, so the sphere grows by `speed` each second
-    of prediction. Set that to the most that the body moves.
+    Args:
+        center: A position, (3,), in m, or the name of a body, such as a mocap one.
+        radius: In m, >= 0.
+        site: The points to keep: a site's name, or several.
+        body: Or the origins of these bodies. Give `site` or `body`, not both.
+        speed: The most that a mocap `center` moves, in m/s. A rollout cannot know where it goes
+            next, so the sphere grows by this much in each second of prediction.
+
+    Returns:
+        h(x, u), (n, points), in m.
+
+    Raises:
+        InputError: If `radius` or `speed` is negative, or unless just one of `site` and `body` is
+            given. When the filter is built: if a name is unknown.
     """
     radius, speed = checks.number("radius", radius), checks.number("speed", speed)
     fixed = None if isinstance(center, str) else checks.vector("center", center, 3)

@@ -19,9 +19,22 @@ _NOTHING_IN_REACH = -1.0
 def sensor_bounds(
     sensor: str, low: Numbers | None = None, high: Numbers | None = None
 ) -> ReadyBarrier:
-    """value − low and high − value, for each of a sensor's numbers.
+    """Keeps each of a sensor's numbers within bounds: value − low and high − value.
 
-    A rangefinder that hits nothing meets any `low`, and breaks any `high`.
+    A rangefinder that hits nothing meets any `low`, with h = +inf, and breaks any `high`. A sensor
+    with a delay or an interval gives a warning, since its reading is old.
+
+    Args:
+        sensor: The sensor's name.
+        low: In the sensor's unit; one for all of its numbers, or one for each. -inf is no bound.
+        high: Likewise.
+
+    Returns:
+        h(x, u), (n, k): the finite lower bounds, then the upper ones.
+
+    Raises:
+        InputError: When the filter is built: if the sensor is unknown, sensors are disabled, the
+            bounds do not fit it, or its `cutoff` would hide one of them.
     """
 
     def bind(fields: Fields) -> Binding:

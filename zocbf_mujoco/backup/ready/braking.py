@@ -34,18 +34,25 @@ def brake_velocity(
     """For inputs that are speeds: command zero, as fast as `rate_limits` allow.
 
     A position servo among them, such as a gripper's, keeps its set point instead. A joint that
-    would sag at a command of zero gets the small command that holds it against its load.
+    would sag at a command of zero gets the small command that holds it against its load. Both
+    need inputs that are the controls, with no `to_ctrl`. Where zero may be no stop, as for a plain
+    motor, the filter gives a warning when it is built.
 
     Args:
         horizon: Seconds that the stop may take.
-        rest_speed: The robot has settled when the command is zero and all its joints stay slower
-            than this, in m/s or rad/s.
-        settled: A further `settled(x, u)`, such as a margin to keep while standing.
-        max_checks: As in `Backup`.
-        coast: As in `Backup`. It is raised to twice the time constant of the slowest servo.
+        rest_speed: The robot has settled when the command has come down and all its joints stay
+            slower than this, in m/s or rad/s. A loose object counts only while it lowers some h.
+        settled: A further `settled(x, u)`, (n,) or (n, k), such as a margin to keep while standing.
+        max_checks: The most plans to roll out in one period.
+        coast: Seconds, as in `Backup`. Unless it is 0, it is raised to twice the time constant of
+            the slowest servo.
 
     Returns:
-        The backup.
+        The backup, which fits itself to the robot of each filter that it is given to.
+
+    Raises:
+        InputError: If a number is out of range. When the filter is built: if its model is no
+            MuJoCo model.
     """
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)
     law = ReadyLaw(_ZeroSpeed, rest_speed, bool(coast))
@@ -67,12 +74,17 @@ def brake_force(
         horizon: Seconds that the stop may take.
         time_constant: Seconds. It is raised to one period, and to what the actuators' delay needs.
         rest_speed: The robot has settled when every driven joint stays slower than this, in m/s or
-            rad/s, in a pose that the motors can hold.
-        settled: A further `settled(x, u)`.
-        max_checks: As in `Backup`.
+            rad/s, in a pose that the motors can hold. Any other joint counts only while it lowers
+            some h.
+        settled: A further `settled(x, u)`, (n,) or (n, k).
+        max_checks: The most plans to roll out in one period.
 
     Returns:
-        The backup.
+        The backup, which fits itself to the robot of each filter that it is given to.
+
+    Raises:
+        InputError: If a number is out of range. When the filter is built: unless its model is a
+            MuJoCo model whose actuators are all plain motors, each on a hinge or slide of its own.
     """
     time_constant = checks.number("time_constant", time_constant, positive=True)
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)

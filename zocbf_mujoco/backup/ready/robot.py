@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import mujoco
 import numpy as np
@@ -98,7 +98,7 @@ class Law(Protocol):
 class ReadyLaw:
     """Lets a ready backup be made without a model, and fit itself to the robot on first use."""
 
-    def __init__(self, fit: Callable[..., Law], *arguments: Any) -> None:
+    def __init__(self, fit: Callable[..., Law], *arguments: object) -> None:
         self._fit, self._arguments = fit, arguments
 
     def policy(self, x: States, u: Array) -> Array:
