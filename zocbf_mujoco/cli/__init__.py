@@ -16,6 +16,7 @@ SAFE, UNSAFE, BAD_INPUT, OTHER = range(4)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status. An error becomes a message."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A name that the console's encoding lacks must not cost the user a finished run.
         sys.stdout.reconfigure(errors="replace")

@@ -18,6 +18,7 @@ class Use(Table, extra="allow"):
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The table's other keys."""
         return dict(self.model_extra or {})
 
 
@@ -34,12 +35,16 @@ def _as_margin(value: Any) -> Any:
 
 
 class BarrierUse(Use):
+    """A barrier, with what it sets in place of the filter's `gamma`, `delta` and `margin`."""
+
     gamma: Real | str | None = None
     delta: Real | None = None
     margin: Annotated[Real | Margin | None, BeforeValidator(_as_margin)] = None
 
 
 class OutcomeUse(Use):
+    """A check on the plant's true state, and what follows when it holds."""
+
     unsafe: bool = False
     stop: bool = False
     at_end: bool = False
@@ -47,6 +52,8 @@ class OutcomeUse(Use):
 
 
 class BackupUse(Use):
+    """The backup policy, and how long it may take to bring the robot to rest."""
+
     enabled: bool = True
     horizon: Positive
     settled: str | None = None
@@ -54,17 +61,23 @@ class BackupUse(Use):
 
 
 class Limits(Table):
+    """The box that every input lies in."""
+
     low: Numbers
     high: Numbers
 
 
 class Ensemble(Table):
+    """The least and greatest factor on each of the model's parameters."""
+
     mass: Vector2 = Field(default=[1.0, 1.0])
     friction: Vector2 = Field(default=[1.0, 1.0])
     gain: Vector2 = Field(default=[1.0, 1.0])
 
 
 class Filter(Table):
+    """The keywords of `SafetyFilter`, with functions named as text."""
+
     period: Positive
     gamma: Real | str = 0.1
     delta: Real = 0.0
@@ -87,6 +100,8 @@ class Filter(Table):
 
 
 class Start(Table):
+    """The first state. A later key overrides an earlier one."""
+
     keyframe: str | None = None
     qpos: Numbers | None = None
     qvel: Numbers | None = None
@@ -95,16 +110,21 @@ class Start(Table):
 
 
 class Parameters(Table):
+    """Factors on the model, known to the filter."""
+
     mass: Positive = 1.0
     friction: Positive = 1.0
     gain: Positive = 1.0
 
     @property
     def factors(self) -> dict[str, float]:
+        """As `scaled` takes them."""
         return {"mass": self.mass, "friction": self.friction, "gain": self.gain}
 
 
 class Push(Table):
+    """A force on a body, in world coordinates, for a while."""
+
     body: str
     time: NonNegative
     duration: Positive
@@ -112,12 +132,16 @@ class Push(Table):
 
 
 class Motion(Table):
+    """A mocap body's swing about its position."""
+
     amplitude: Vector3
     period: Positive
     phase: Real = 0.0
 
 
 class Noise(Table):
+    """Standard deviations of the measured state."""
+
     qpos: Numbers = 0.0
     qvel: Numbers = 0.0
     state: Numbers = 0.0
@@ -133,12 +157,16 @@ class Plant(Parameters):
 
 
 class Rover(Table):
+    """Makes the model a rover with the inputs (v, ω), and places and loads it."""
+
     offset: Vector3 = Field(default_factory=lambda: [0.0, 0.0, 0.0])
     payload: Positive | None = None
     settle: Annotated[NonNegative, Field(le=60)] = 0.0
 
 
 class System(Table):
+    """Equations in place of a model."""
+
     use: str | None = None
     f: str | None = None
     g: str | None = None
@@ -165,6 +193,8 @@ class Log(Table):
 
 
 class Settings(Table):
+    """A whole scenario file."""
+
     format_version: int = FORMAT_VERSION
     description: str = ""
     model: str | None = None
