@@ -121,7 +121,7 @@ class _Windows:
             if not going.size:
                 break
             inputs = np.array([windows[i].inputs[ahead] for i in going])
-            states[going], predicted = self._follower.advance(states[going], inputs)
+            states[going], predicted = self._follower.advance(states[going], inputs, ahead + 1)
             errors[going, ahead] = predicted - [windows[i].h[ahead] for i in going]
         errors[~np.isfinite(errors)] = np.nan
         self._errors.append(errors)

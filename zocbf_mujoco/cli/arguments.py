@@ -12,6 +12,7 @@ METHOD_NAMES = ("rollout", *METHODS)
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line. A command's name is that of its module."""
     top = argparse.ArgumentParser(
         prog="zocbf",
         description="A safety filter for MuJoCo robots.",
@@ -23,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     _command(commands, "list", "list the bundled scenarios")
     _run(_command(commands, "run", "run one episode, with and without the filter"))
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
+    _replay(_command(commands, "replay", "run the filter in shadow over a real robot's log"))
     _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
     _init(_command(commands, "init", "write a scenario for a model into the current folder"))
     _compare(_command(commands, "compare", "run one episode with each method"))
@@ -117,6 +119,13 @@ def _verify(command: argparse.ArgumentParser) -> None:
         metavar="AXIS",
         help="also map where an admissible input exists, e.g. 'qpos[0]=0:10' 'qvel[0]=-2:6'",
     )
+
+
+def _replay(command: argparse.ArgumentParser) -> None:
+    _scenario(command)
+    add = command.add_argument
+    add("log", type=Path, metavar="LOG", help="a CSV file, a run's folder or a ROS 2 bag")
+    _output(command, force=True)
 
 
 def _view(command: argparse.ArgumentParser) -> None:

@@ -91,14 +91,21 @@ class Follower:
         return self._data
 
     @np.errstate(all="ignore")
-    def advance(self, states: Array, u: Array) -> tuple[Array, Array]:
-        """Each state after a period of its input, and h there. NaN where the rollout failed."""
+    def advance(self, states: Array, u: Array, periods: int = 1) -> tuple[Array, Array]:
+        """Each state after a period of its input, and h there. NaN where the rollout failed.
+
+        That end lies so many `periods` after the logged state from which the prediction began.
+        """
         all_ends, all_h = [], []
         for rows in self._batches(len(states)):
             x, held, failed, ends = self._predictor.predict(states[rows], u[rows, None], ends=True)
             assert ends is not None
             last = slice(self._predictor.substeps, None, self._predictor.substeps + 1)
-            h = self._barriers.of_rollouts(x[last], held[last], len(ends))[:, 0]
+            x = x[last]
+            if self._data is not None:
+                # Each rollout has a present of its own, and the predictor knows only one.
+                x.elapsed = np.full(len(ends), periods * self._world.period)
+            h = self._barriers.of_rollouts(x, held[last], len(ends))[:, 0]
             broken = False if failed is None else failed[:, None]
             all_ends.append(np.where(broken, np.nan, ends[:, 0]))
             all_h.append(np.where(broken, np.nan, h))
