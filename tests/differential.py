@@ -21,8 +21,8 @@ ROUNDING = 1e-9
 """The measures use other formulas than the barriers, so their last digits differ."""
 TIMESTEP = 0.01
 PERIODS = 100
-BACKUP_SHARE = 0.06
-"""Of the runs. A decision with a backup costs as much as five without."""
+BACKUP_SHARE = 0.03
+"""Of the runs. A decision with a backup costs about as much as ten without."""
 MOST_INFEASIBLE = 5
 """In a row. Such a run claims nothing more, unless a backup has promised to keep it safe."""
 SHAPES = (
@@ -322,7 +322,7 @@ def random_run(rng, with_backup):
     kinds = (*ON_POSE, joint_speed) if with_backup else PAIRINGS
     pairings = [pick(rng, kinds)(rng, xml, start) for _ in range(pick(rng, (1, 1, 2)))]
     ready = [each.barrier for each in pairings]
-    model = barriers.add_sensors(spec, ready) if rng.random() < 0.8 else start.model
+    model = barriers.add_sensors(spec, ready) if rng.random() < 0.8 or drive else start.model
     options = {
         "period": TIMESTEP * pick(rng, (3, 4) if with_backup else (1, 2, 2, 3)),
         "gamma": pick(rng, (0.1, 0.3, 1.0) if with_backup else (0.05, 0.1, 0.3)),

@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import mujoco
 import numpy as np
 import pytest
 from support import closed_loop, data_at, from_xml
@@ -23,6 +24,10 @@ LEVER = """
 <mujoco><option timestep="0.01"/><worldbody><body {body}>
   <joint name="x" axis="0 1 0" damping="0.1" {joint}/><geom pos="0 0 0.5" size="0.05" mass="2"/>
   </body></worldbody><actuator><motor joint="x" {motor}/></actuator></mujoco>"""
+TURNTABLE = """
+<mujoco><option timestep="0.01" integrator="implicitfast"/><worldbody><body>
+  <joint name="x" type="{joint}" armature="0.1"/><geom size="0.1"/><site name="rim" pos="1 0 0"/>
+  </body></worldbody><actuator><{actuator} joint="x"/></actuator></mujoco>"""
 BALL = '<body name="ball" pos="{pos}"><freejoint/><geom size="0.1"/></body>'
 WALL, PERIOD, SUBSTEPS = 0.2, 0.04, 4
 MOTOR, SPEED = 'motor gear="20"', 'velocity kv="50"'
@@ -136,6 +141,40 @@ def test_a_position_servo_keeps_its_set_point():
     parked = closed_loop(model, start, [-0.5], 10, SUBSTEPS, safety)
     assert set(parked.statuses) == {"nominal"} and set(parked.watched) == {-0.5}
     assert farthest(model, by_speed(), start, 20, [0.0], wall=-0.4) > -0.41
+
+
+@pytest.mark.parametrize(
+    ("joint", "actuator", "parked"),
+    [
+        ("hinge", 'pid kp="50" kv="5"', [0.5, 0]),
+        ("hinge", 'pid kp="50" kv="5" input="pos vel ff" slewmax="5"', [0.5, 0, 0]),
+        ("hinge", 'dcmotor motorconst="1" resistance="1" input="pos" controller="50 0 5"', [0.5]),
+        ("ball", 'orientation kp="50" kv="5"', [0, 0, 0.5]),
+        ("ball", 'orientation kp="50" kv="5" input="quat"', [np.cos(0.25), 0, 0, np.sin(0.25)]),
+    ],
+)
+def test_every_kind_of_set_point_is_kept(joint, actuator, parked):
+    model = from_xml(TURNTABLE, joint=joint, actuator=actuator)
+    start = data_at(model)
+    home, start.ctrl = start.ctrl.copy(), parked
+    mujoco.mj_step(model, start, nstep=300)
+    barrier = barriers.half_space([0, 1, 0], [0, 0.3, 0], site="rim")
+    safety = filtered(model, by_speed(), barrier, limits=(-1, 1))
+
+    def run(nominal, safety):
+        return closed_loop(model, start, nominal, 8, SUBSTEPS, safety, lambda d: d.site_xpos[0, 1])
+
+    assert set(run(parked, safety).statuses) == {"nominal"}
+    homing = run(home, safety)
+    assert "infeasible" not in homing.statuses
+    assert run(home, None).watched.min() < 0.3 <= homing.watched.min() < 0.4
+
+
+def test_rate_limits_do_not_drag_a_parked_pid_from_zero():
+    model = from_xml(TURNTABLE, joint="hinge", actuator='pid kp="50" kv="5"')
+    safety = filtered(model, by_speed(), barriers.joint_speed(1), limits=(-1, 1), rate_limits=1)
+    decision = safety.filter(data_at(model, [0.5]), [0.5, 0])
+    assert decision.status == "nominal" and decision.u.tolist() == [0.5, 0]
 
 
 @pytest.mark.parametrize(

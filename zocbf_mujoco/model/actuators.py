@@ -14,6 +14,10 @@ _PASSES_CTRL = [
     int(getattr(mujoco.mjtDyn, f"mjDYN_{name}")) for name in ("NONE", "FILTER", "FILTEREXACT")
 ]
 _ON_JOINT = [int(mujoco.mjtTrn.mjTRN_JOINT), int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)]
+_PID, _DC_MOTOR, _ORIENTATION = (
+    int(getattr(mujoco.mjtGain, f"mjGAIN_{name}")) for name in ("PID", "DCMOTOR", "SO3")
+)
+_POSITION_INPUT = int(mujoco.mjtCtrlInput.mjINPUT_POS)  # type: ignore[attr-defined, unused-ignore]
 
 
 class Actuators:
@@ -27,21 +31,34 @@ class Actuators:
         self.output = layout.actuator_outadr[owner]
         """Where its length, speed and force are in MjData."""
         bias_type = model.actuator_biastype[owner]
-        has_bias = bias_type == int(mujoco.mjtBias.mjBIAS_AFFINE)
+        # An actuator with several controls has its bias once.
+        is_first = np.diff(owner, prepend=-1) != 0
+        has_bias = (bias_type == int(mujoco.mjtBias.mjBIAS_AFFINE)) & is_first
         self.gain = model.actuator_gainprm[owner, 0]
         self.offset, self.kp, self.kv = model.actuator_biasprm[owner, :3].T * has_bias
         self.kp, self.kv = -self.kp, -self.kv
+        gain_type = model.actuator_gaintype[owner]
         is_affine = (
-            (model.actuator_gaintype[owner] == int(mujoco.mjtGain.mjGAIN_FIXED))
+            (gain_type == int(mujoco.mjtGain.mjGAIN_FIXED))
             & (has_bias | (bias_type == int(mujoco.mjtBias.mjBIAS_NONE)))
             & np.isin(model.actuator_dyntype[owner], _PASSES_CTRL)
             & (layout.actuator_ctrlnum[owner] == 1)
             & (self.gain != 0)
         )
-        self.is_position_servo: Mask = is_affine & (self.kp > 0)
+        # Where a PID or a DC motor takes a position, that is its first control.
+        takes_position = is_first & (layout.actuator_ctrlspec[owner] & _POSITION_INPUT != 0)
+        is_pid_position = takes_position & (gain_type == _PID) & (self.kp > 0)
+        self.gain = np.where(is_pid_position, self.kp, self.gain)
+        self.is_position_servo: Mask = (is_affine & (self.kp > 0)) | is_pid_position
+        integrates = model.actuator_dyntype[owner] == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
+        self.is_set_point: Mask = (
+            self.is_position_servo
+            | (takes_position & (gain_type == _DC_MOTOR))
+            | ((gain_type == _ORIENTATION) & ~integrates)
+        )
+        """Whether the control says where to be, by the affine law or by another."""
         self.is_speed_servo: Mask = is_affine & (self.kp == 0) & (self.kv > 0)
         self.is_motor: Mask = is_affine & (self.kp == 0) & (self.kv == 0)
-        integrates = model.actuator_dyntype[owner] == int(mujoco.mjtDyn.mjDYN_INTEGRATOR)
         self.integrates_force: Mask = integrates & (bias_type == int(mujoco.mjtBias.mjBIAS_NONE))
         """Whether the control is the rate of a force, so that zero keeps pushing."""
         self.is_on_joint: Mask = np.isin(model.actuator_trntype[owner], _ON_JOINT)

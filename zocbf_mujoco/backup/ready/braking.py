@@ -116,7 +116,7 @@ class _ZeroSpeed:
         model, actuators = robot.model, robot.actuators
         self._holds = np.zeros(robot.inputs.size, bool)
         if robot.controls.is_identity:
-            self._holds = actuators.is_position_servo
+            self._holds = actuators.is_set_point
         # Under a steady load, a joint's speed tends to v + a·τ, with τ = inertia / damping.
         kv = actuators.kv * actuators.is_enabled
         damping = kv @ np.square(actuators.moment) + model.dof_damping
@@ -200,9 +200,9 @@ def _warn_where_zero_is_no_stop(robot: Robot, damping: Array) -> None:
             f"brake_velocity commands zero, which does not stop the motor {first(coasts)!r}. "
             "Use brake_force for plain motors, or write a Backup."
         )
-    if robot.controls.guarded and actuators.is_position_servo.any():
+    if robot.controls.guarded and actuators.is_set_point.any():
         ctrl = robot.controls(np.vstack([np.diag(inputs.low), np.diag(inputs.high)]))
-        if (is_moved := actuators.is_position_servo & (ctrl != ctrl[0]).any(axis=0)).any():
+        if (is_moved := actuators.is_set_point & (ctrl != ctrl[0]).any(axis=0)).any():
             warn(
                 "brake_velocity commands zero, which to_ctrl turns into a set point for the "
                 f"position servo {first(is_moved)!r}. If that does not stop it, write a Backup."

@@ -38,8 +38,9 @@ class Robot:
         self.least_coast = 0.0
         """Seconds for which a robot that counts as settled may still creep. A backup raises it."""
         gains = [member.actuator_gainprm[actuators.owner, 0] for member in self.fields.members]
-        nominal = np.where(actuators.gain != 0, actuators.gain, 1.0)
-        self.weakest: Array = (np.array(gains) / nominal).min(axis=0)
+        nominal = self.model.actuator_gainprm[actuators.owner, 0]
+        factors = np.divide(gains, nominal, out=np.ones(np.shape(gains)), where=nominal != 0)
+        self.weakest: Array = factors.min(axis=0)
         """For each control, the least factor on its gain in any member of the ensemble."""
         self._predictor, self._barriers = weakref.proxy(predictor), barriers
 
