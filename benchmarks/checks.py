@@ -50,6 +50,8 @@ class Clock:
         timed = self.timed("row-wise", plain)
 
         def call(guard, *batches):
+            if guard.is_bundled:
+                return plain(guard, *batches)
             # Made first, so that it also pays for fetching the fields of x.
             function, result = guard.function, guard.function(*batches)
             guard.function = lambda *given: result if given[-1] is batches[-1] else function(*given)

@@ -48,6 +48,17 @@ def test_every_option_is_noticed():
         assert not watch.was_edited(), name
 
 
+def test_flags_are_noticed_and_the_viewers_settings_are_not():
+    watch = EditWatch(model := from_xml(PUSHER, integrator="Euler"))
+    model.vis.global_.offwidth, model.stat.extent = 1920, 7.0
+    assert not watch.was_edited()
+    model.flg_gravcomp = True
+    assert watch.was_edited()
+    watch = EditWatch(model)
+    model.stat.meaninertia = np.nextafter(model.stat.meaninertia, 0)
+    assert watch.was_edited()
+
+
 def test_a_scaled_mesh_is_noticed():
     watch = EditWatch(model := ur5e())
     assert EditWatch(copy.copy(model)).began_as(watch)

@@ -1,7 +1,7 @@
 """Notices edits to a model, by comparing its memory with a snapshot."""
 
 import ctypes
-import operator
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +17,9 @@ _VERTICES_OF_A_VISUAL_MESH = 16
 """Enough to see that it was scaled or moved."""
 _PADDING = 64
 """MuJoCo aligns each array of its one buffer to this many bytes."""
-_FLAGS = ("flg_adhesion", "flg_gravcomp", "flg_surfacevel", "stat.meaninertia")
+_FLAGS = ("flg_adhesion", "flg_gravcomp", "flg_surfacevel")
+_NO_ZERO_BYTE = -1 / 3
+"""As a float, it differs from 0 in every byte."""
 
 
 class EditWatch:
@@ -26,27 +28,51 @@ class EditWatch:
     def __init__(self, model: mujoco.MjModel) -> None:
         """Takes the snapshot."""
         self.model = model
-        options = {name: getattr(model.opt, name) for name in dir(model.opt) if name[0] != "_"}
-        vectors = [each for each in options.values() if isinstance(each, np.ndarray)]
-        self._option = model.opt
-        self._options = operator.attrgetter(*(k for k, v in options.items() if np.isscalar(v)))
-        self._flags = operator.attrgetter(*_FLAGS)
-        self._memory = [*_joined(list(_arrays(model))), *(each.data for each in vectors)]
+        base = model._address  # type: ignore[attr-defined, unused-ignore]
+        settings = [_view(base + first, size) for first, size in _settings()]
+        self._memory = [*_joined(list(_arrays(model))), *settings]
         self._snapshot = [bytearray(each) for each in self._memory]
-        self._numbers = self._scalars()
 
     def was_edited(self) -> bool:
         """Whether the model differs from what it was when this watch began."""
         # A bytearray compares with any buffer in place, by memcmp.
-        return self._snapshot != self._memory or self._numbers != self._scalars()
+        return self._snapshot != self._memory
 
     def began_as(self, other: "EditWatch") -> bool:
         """Whether both watches began on models with the same physics."""
-        same_arrays = b"".join(self._snapshot) == b"".join(other._snapshot)
-        return same_arrays and self._numbers == other._numbers
+        return b"".join(self._snapshot) == b"".join(other._snapshot)
 
-    def _scalars(self) -> tuple[Any, Any]:
-        return self._options(self._option), self._flags(self.model)
+
+@functools.cache
+def _settings() -> list[tuple[int, int]]:
+    """The offset and size of each run of options and flags within the mjModel struct.
+
+    Reading them one by one would take most of the watch's time. The layout is found by writing to
+    each in a scratch model, so that it follows MuJoCo's version.
+    """
+    model: Any = mujoco.MjModel.from_xml_string("<mujoco/>")
+    # The statistics are the last part of the struct before its pointers.
+    struct = np.frombuffer(
+        _view(model._address, model.stat.center.ctypes.data - model._address), "B"
+    )
+    options = [(model.opt, name) for name in dir(model.opt) if name[0] != "_"]
+    flags = [(model, name) for name in _FLAGS]
+    is_watched = np.zeros(len(struct) + 1, bool)
+    for owner, name in [*options, *flags, (model.stat, "meaninertia")]:
+        value, images = getattr(owner, name), []
+        kind = float if isinstance(value, np.ndarray) else type(value)
+        for extreme in (0, -1 if issubclass(kind, int) else _NO_ZERO_BYTE):
+            setattr(owner, name, kind(extreme))
+            images.append(struct.copy())
+        is_own = images[0] != images[1]
+        assert is_own.any(), f"{name} is not in the struct"
+        is_watched[:-1] |= is_own
+    edges = np.flatnonzero(np.diff(is_watched, prepend=False)).reshape(-1, 2).tolist()
+    return [(first, end - first) for first, end in edges]
+
+
+def _view(address: int, size: int) -> Any:
+    return (ctypes.c_char * size).from_address(address)
 
 
 def _arrays(model: mujoco.MjModel) -> Iterator[Any]:
@@ -74,4 +100,4 @@ def _joined(arrays: list[Any]) -> list[Any]:
             spans[-1][1] = start + size
         else:
             spans.append([start, start + size])
-    return [(ctypes.c_char * (end - start)).from_address(start) for start, end in spans]
+    return [_view(start, end - start) for start, end in spans]
