@@ -103,7 +103,7 @@ def _input(axes: Axes, shadow: Shadow, i: int) -> None:
     for name, look in (("u", _FILTERED), ("nominal", _LOGGED)):
         _line(axes, shadow, shadow.overview[name][:, i], drawstyle="steps-post", **look)
     _shade(axes, shadow)
-    style.tidy(axes, f"input: {shadow.world.input_names[i]}")
+    style.tidy(axes, f"input\n{shadow.world.input_names[i]}")
 
 
 def _tightest_barriers(shadow: Shadow) -> list[str]:
@@ -117,7 +117,7 @@ def _barrier(values: Axes, errors: Axes, shadow: Shadow, name: str) -> None:
     _line(values, shadow, rows["min_h"][:, own].min(axis=1), **_LOGGED)
     values.axhline(0, color=colours.UNSAFE, linewidth=0.8)
     _shade(values, shadow)
-    style.tidy(values, f"h: {name}")
+    style.tidy(values, f"h\n{name}")
     worst = np.fmax.reduce(rows["prediction_error"][:, own], axis=1)
     _line(errors, shadow, worst, color=colours.NEUTRAL, linewidth=1.0)
-    style.tidy(errors, "predicted\nless logged h")
+    style.tidy(errors, f"prediction error\n{name}")

@@ -53,10 +53,11 @@ def _parsed(
 ) -> Iterator[list[float]]:
     """Each row's line, time and used values. A footer or a last row that was cut is left out."""
     used = [column for source in columns.sources for column in source.columns]
+    needed = max(columns.time + 1, max(used) + 1, table.width)
     faults: list[InputError] = []
     for line, cells in rows:
         try:
-            _check_width(table, line, cells, max(columns.time, *used) + 1)
+            _check_width(table, line, cells, needed)
             time = clock.read(line, cells[columns.time])
         except InputError as fault:
             faults.append(fault)

@@ -18,6 +18,7 @@ _HEAD_LINES = 1000
 _LONGEST_LINE = 2**20
 _MOST_LINES_IN_A_CELL = 50
 _COMMENTS = ("#", "%", "//")
+_SHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])[,;|\t]")
 _BLANKS = frozenset({"", "-", "--", "—", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"})
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[-+−\d.,:/eETZ ]*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*$')
@@ -50,7 +51,15 @@ class TextTable:
         below = [cells for n, cells in above if n > self.header_line and _are_units(cells)]
         self.units = dict(enumerate(map(units.plain, below[0] if below else ())))
         """By column, from a row of units."""
-        self._head = head[first:]
+        self.width = min(width, len(self.names))
+        """The cells that a row must have. Columns that are mostly blank may be left off its end."""
+        # A first row that is spoilt is to be reported, and not skipped as a title.
+        spoilt = (
+            line
+            for line, (number, cells) in zip(head, above, strict=False)
+            if number > self.header_line and not _are_units(cells) and _has_numbers(cells)
+        )
+        self._head = [*spoilt, *head[first:]]
         sample = (text for _, text in self._head if not text.startswith(_COMMENTS))
         self._marks = delimited.decimal_marks(sample, self._delimiter)
 
@@ -105,7 +114,7 @@ class TextTable:
         return delimited.split_cells(f"{self.path}, line {line[0]}", line[1], self._delimiter)
 
     def _dialect(self, head: list[Line]) -> tuple[str, int]:
-        """The separator of most lines, and the most cells that they have."""
+        """The separator of most lines, and the usual count of their cells."""
         lines = [line for line in head if not _is_comment(line[1])]
         bare = (re.sub(r'"[^"]*"', "x", text[:4096]) for _, text in lines if _has_digits(text))
         for self._delimiter, _ in Counter(map(delimited.delimiter_of, bare)).most_common():
@@ -144,8 +153,12 @@ def _has_digits(text: str) -> bool:
     return re.search(r"\d", text) is not None
 
 
+def _has_numbers(cells: list[str]) -> bool:
+    return any(map(_NUMERIC.fullmatch, cells))
+
+
 def _is_comment(text: str) -> bool:
-    return text.startswith(_COMMENTS) and not text.startswith("#N/A")
+    return text.startswith(_COMMENTS) and not _SHEET_ERROR.match(text)
 
 
 def _trimmed(cells: list[str]) -> list[str]:
