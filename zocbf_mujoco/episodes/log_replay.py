@@ -44,7 +44,7 @@ def replay(
         progress: Called with the periods that are done, and their total.
 
     Returns:
-        What `zocbf replay` writes to summary.json.
+        What `zocbf replay` writes to summary.json, with NaN or infinity where that has null.
 
     Raises:
         InputError: If the scenario or the log is wrong or ambiguous.
