@@ -16,12 +16,14 @@ from zocbf_mujoco.uncertainty.ensemble import Ensemble
 from zocbf_mujoco.uncertainty.margin import Margin
 
 if TYPE_CHECKING:
+    from zocbf_mujoco.calibration.run import calibrate
     from zocbf_mujoco.episodes.recording import Recording, load_recording
     from zocbf_mujoco.verification.batch import verify
 
 # These bring in libraries that a control loop has no use for.
 _ON_FIRST_USE = {
     "Recording": "episodes.recording",
+    "calibrate": "calibration.run",
     "load_recording": "episodes.recording",
     "verify": "verification.batch",
 }
@@ -44,6 +46,7 @@ __all__ = [
     "barriers",
     "brake_force",
     "brake_velocity",
+    "calibrate",
     "estimate_delta",
     "estimate_margin",
     "load_recording",

@@ -40,6 +40,8 @@ class Supervisor:
         self._inputs = inputs
         self.checked: list[Plan] = []
         """The plans that were rolled out in the last period."""
+        self.chosen: Plan | None = None
+        """The plan behind the last output."""
         self.room: Array | None = None
         """By how much the chosen one keeps each margin; None if it was not rolled out."""
         self.reset()
@@ -70,6 +72,7 @@ class Supervisor:
             is_proposal = np.array_equal(plan.script[0], proposal.u)
             slack = proposal.slack if is_proposal else evaluator.slacks(plan.script[:1])[0]
         self._keep(plan)
+        self.chosen = plan
         self.room = self.rollout.room(evaluator, plan) if plan.finished else None
         if evaluator.condition.margins is not None:
             admissible = admissible and least(plan.joined().spare) >= 0

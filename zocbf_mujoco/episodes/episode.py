@@ -13,7 +13,7 @@ import numpy as np
 
 from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.filter.decision import Status
+from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.safety_filter import SafetyFilter
 from zocbf_mujoco.scenario.judge import Judge
 from zocbf_mujoco.scenario.loader import Scenario
@@ -117,6 +117,8 @@ class Episode:
             "steps": self.steps,
             "statuses": {status.value: int(counts[i]) for i, status in enumerate(Status)},
             "interventions": int(trace["intervened"].sum()),
+            "mismatch": int(trace["mismatch"].sum()),
+            "prediction_error": self._worst_errors(),
             "final_state": np.concatenate([self.final[name] for name in self.state_names]).tolist(),
             "input_variation": float(abs(np.diff(trace["u"], axis=0)).sum()),
             "deviation": float(np.linalg.norm(trace["u"] - trace["nominal"], axis=1).mean()),
@@ -129,9 +131,17 @@ class Episode:
             "diverged": self.diverged,
         }
 
+    def _worst_errors(self) -> dict[str, float] | None:
+        if self.safety is None:
+            return None
+        worst = self.trace["prediction_error"].max(axis=0)
+        return dict(zip(self.constraints, worst.tolist(), strict=True))
+
 
 Observer = Callable[[Episode], bool | None]
 """Called after every period. Returning True ends the run."""
+Auditor = Callable[[Episode, Decision, Array], None]
+"""Called with each decision and the one before it, while the plant is still where it was."""
 
 
 def run_episode(
@@ -141,6 +151,7 @@ def run_episode(
     threads: int | None = None,
     observer: Observer | None = None,
     operator: Callable[[InputSet], Array] | None = None,
+    auditor: Auditor | None = None,
 ) -> Episode:
     """With an `operator`, such as a keyboard, that gives the nominal input instead."""
     with _seeded_globals(scenario.settings.seed):
@@ -150,7 +161,7 @@ def run_episode(
         episode = Episode(world, world.safety_filter(threads) if filtered else None)
         for name, table in world.settings.outcomes.items():
             episode.outcome |= {name: False} | ({table.time_key: None} if table.time_key else {})
-        loop = _Loop(episode)
+        loop = _Loop(episode, auditor)
         for _ in range(world.periods):
             loop.period()
             over = episode.diverged is not None or _check_outcomes(episode, at_end=False)
@@ -164,8 +175,8 @@ def run_episode(
 
 
 class _Loop:
-    def __init__(self, episode: Episode) -> None:
-        self._episode = episode
+    def __init__(self, episode: Episode, auditor: Auditor | None) -> None:
+        self._episode, self._auditor = episode, auditor
         self._world = episode.world
         tables = self._world.settings.barriers
         users = [name for name, table in tables.items() if is_reference(table.use)]
@@ -181,11 +192,15 @@ class _Loop:
         u = limited = world.inputs.follow(nominal, self._previous)
         if episode.safety is None:
             row.update(status=STATUSES.index("unfiltered"), rollouts=0, seconds=0.0)
+            row.update(mismatch=False)
         else:
             decision = episode.safety.filter(plant.last_measurement(), nominal)
             u = decision.u
             row.update(status=STATUSES.index(decision.status), slack=decision.slack)
             row.update(rollouts=decision.rollouts, seconds=decision.seconds)
+            row.update(prediction_error=decision.prediction_error, mismatch=decision.mismatch)
+            if self._auditor is not None:
+                self._auditor(episode, decision, self._previous)
         row["intervened"] = u.tolist() != limited.tolist()
         applied = self._previous if world.settings.plant.delay else u
         self._previous = u

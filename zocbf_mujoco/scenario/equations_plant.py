@@ -1,5 +1,7 @@
 """The plant of a scenario that has a `[system]` in place of a model."""
 
+import contextlib
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -90,6 +92,15 @@ class EquationsPlant:
             raise Diverged("the state is NaN or infinite.")
         self._state, self._periods = path[-1].copy(), self._periods + 1
         return checks.frozen(path)
+
+    @contextlib.contextmanager
+    def branch(self) -> Iterator[None]:
+        """Whatever the plant does inside it is undone, its noise too."""
+        saved = self._state, self._periods, self._random.bit_generator.state
+        try:
+            yield
+        finally:
+            self._state, self._periods, self._random.bit_generator.state = saved
 
     def any_state(self) -> Array:
         """A batch of one state, on which to learn the barriers' shapes."""

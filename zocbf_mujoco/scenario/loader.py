@@ -58,6 +58,14 @@ class Scenario:
         except InputError as error:
             raise InputError(f"{self.source}: {error}") from None
 
+    @property
+    def overridden(self) -> dict[str, Any]:
+        """A copy of the document with the overrides written into it."""
+        document = copy.deepcopy(self.document)
+        for key, value in self.overrides.items():
+            keys.assign(document, key, copy.deepcopy(value))
+        return document
+
     @cached_property
     def ranges(self) -> list[ranges.Range]:
         """The ranges to randomize, without those whose key was pinned by an override."""

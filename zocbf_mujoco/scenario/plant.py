@@ -1,6 +1,8 @@
 """The simulated robot that a scenario judges: plain `mj_step`, apart from the filter's pool."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import mujoco
@@ -157,6 +159,17 @@ class MujocoPlant:
         if not (abs(data.qvel) < mujoco.mjMAXVAL).all():
             raise Diverged("a velocity is NaN or huge.")
         return self._states(rows)
+
+    @contextlib.contextmanager
+    def branch(self) -> Iterator[None]:
+        """Whatever the plant does inside it is undone, its noise and a divergence too."""
+        state, random = state_of(self.model, self.data), self._random.bit_generator.state
+        try:
+            yield
+        finally:
+            mujoco.mj_setState(self.model, self.data, state, INTEGRATION)
+            self.data.warning.number[:] = 0
+            self._random.bit_generator.state = random
 
     def any_state(self) -> States:
         """A valid state, at which to learn the shape of h when the plant has none to offer."""

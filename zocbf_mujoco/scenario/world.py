@@ -15,6 +15,7 @@ from zocbf_mujoco.scenario import schema, staging
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.registry import Builder
 from zocbf_mujoco.uncertainty.ensemble import Ensemble
+from zocbf_mujoco.uncertainty.margin import Margin
 
 MOST_PERIODS = 1_000_000
 MOST_STEPS = 100_000_000
@@ -78,14 +79,18 @@ class World:
         return [name or str(i) for i, name in enumerate(names)]
 
     def _per_barrier(self, key: str) -> Any:
-        shared = self._builder.function(getattr(self.settings.filter, key))
+        shared = self._setting(getattr(self.settings.filter, key))
         own = {name: getattr(table, key) for name, table in self.settings.barriers.items()}
         if all(value is None for value in own.values()):
             return shared
         return {
-            name: shared if value is None else self._builder.function(value)
-            for name, value in own.items()
+            name: shared if value is None else self._setting(value) for name, value in own.items()
         }
+
+    def _setting(self, value: Any) -> Any:
+        if isinstance(value, schema.Margin):
+            return Margin(value.base, value.growth)
+        return self._builder.function(value)
 
     def _backup(self, table: schema.BackupUse | None) -> Backup | None:
         if table is None or not table.enabled:
