@@ -14,7 +14,7 @@ import pytest
 from support import FIXTURES, read_json
 
 import zocbf_mujoco as zocbf
-from zocbf_mujoco.cli import output
+from zocbf_mujoco.episodes import output
 from zocbf_mujoco.episodes.episode import run_episode
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.track import Track

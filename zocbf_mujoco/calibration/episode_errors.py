@@ -29,36 +29,40 @@ def with_margins(scenario: Scenario, margins: MarginTables) -> Scenario:
 
 
 def answer(scenario: Scenario, request: dict[str, Any]) -> dict[str, Any]:
-    """Run an episode with the request's margins. Gives each barrier's worst error by time ahead."""
-    scenario, audit = with_margins(scenario, request["margins"]).draw(request["seed"]), _Audit()
-    episode = run_episode(scenario, threads=1, auditor=audit)
+    """Run an episode with the request's margins. Gives each barrier's worst error by time ahead.
+
+    Errors are followed for the request's number of "periods", or to a prediction's end if None.
+    """
+    scenario = with_margins(scenario, request["margins"]).draw(request["seed"])
+    audit = _Audit(request["periods"])
+    episode = run_episode(scenario, threads=1, auditor=None if request["periods"] == 0 else audit)
     summary, owners = episode.summary(), np.array(episode.owners)
     if summary["diverged"]:
         return {"error": f"diverged: {summary['diverged']}"}
     seconds = sorted(audit.worst)
     worst = np.array([audit.worst[tau] for tau in seconds]).reshape(len(seconds), len(owners))
-    h = episode.trace["h"]
+    h, names = episode.trace["h"], scenario.settings.barriers
     return {key: summary[key] for key in ("safe", "steps", "statuses", "outcome")} | {
         "error": None,
         "ahead": seconds,
-        "reach": audit.reach,
-        "worst": {
-            name: worst[:, owners == name].max(axis=1) for name in scenario.settings.barriers
-        },
-        "best_h": {
-            name: h[:, owners == name].min(axis=1).max() for name in scenario.settings.barriers
-        },
+        "covered": audit.covered,
+        "reach": np.mean(audit.reach or [0.0]),
+        "worst": {name: worst[:, owners == name].max(axis=1) for name in names},
+        "best_h": {name: h[:, owners == name].min(axis=1).max() for name in names},
     }
 
 
 class _Audit:
     """Follows each certified prediction on a branch of the plant, and keeps the worst errors."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_periods: int | None) -> None:
+        self._most_periods = most_periods
         self.worst: dict[float, Array] = {}
         """Each constraint's greatest error, by the seconds ahead."""
         self.reach: list[float] = []
         """How many seconds ahead each prediction ended."""
+        self.covered = 0.0
+        """The most seconds ahead that one was followed."""
         self._barriers: BarrierSet | None = None
 
     @np.errstate(all="ignore")
@@ -80,9 +84,11 @@ class _Audit:
                 supervisor.chosen.script if supervisor.rollout.policy.reads_state else plan.inputs
             )
             paths, lows, periods = evaluator.path(decision.u)[None], plan.lows, len(plan.lows)
+        self.reach.append((parts.delay + periods) * parts.period)
+        periods = min(periods, self._most_periods or periods)
         with episode.world.plant.branch():
             true = self._follow(episode, script, periods, previous)
-        self.reach.append((parts.delay + periods) * parts.period)
+        self.covered = max(self.covered, round((parts.delay + len(true)) * parts.period, 9))
         for period, actual in enumerate(true):
             start = (parts.delay + period) * parts.period
             if period < len(paths):

@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     _command(commands, "list", "list the bundled scenarios")
     _run(_command(commands, "run", "run one episode, with and without the filter"))
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
+    _calibrate(_command(commands, "calibrate", "find margins that cover the model's errors"))
     _replay(_command(commands, "replay", "run the filter in shadow over a real robot's log"))
     _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
     _init(_command(commands, "init", "write a scenario for a model into the current folder"))
@@ -126,6 +127,20 @@ def _replay(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("log", type=Path, metavar="LOG", help="a CSV file, a run's folder or a ROS 2 bag")
     _output(command, force=True)
+
+
+def _calibrate(command: argparse.ArgumentParser) -> None:
+    _scenario(command)
+    _output(command, force=True)
+    add = command.add_argument
+    add("--log", nargs="+", type=Path, metavar="FILE", help="use a real robot's logs, not episodes")
+    add("--coverage", type=float, metavar="C", help="the share to cover (default: 0.99)")
+    add("--horizon", type=float, metavar="S", help="cover errors only this many seconds ahead")
+    add("--episodes", type=int, metavar="N", help="how many to score (default: as few as C needs)")
+    add("--seed", type=int, metavar="N", help="the seed of the whole batch (default: 0)")
+    add("--jobs", type=int, metavar="J", help="episodes at a time (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    add("--timeout", type=float, metavar="S", help="seconds until an episode hung (default: 600)")
 
 
 def _view(command: argparse.ArgumentParser) -> None:

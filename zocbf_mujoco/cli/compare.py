@@ -6,9 +6,10 @@ import io
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco.cli import console, output
+from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import METHOD_NAMES, overrides
 from zocbf_mujoco.cli.run import run_with_progress
+from zocbf_mujoco.episodes import output
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.plots import comparison, style
 from zocbf_mujoco.scenario.loader import Scenario, load_scenario

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from zocbf_mujoco.cli import output
 from zocbf_mujoco.cli.run import run_with_progress
+from zocbf_mujoco.episodes import output
 from zocbf_mujoco.episodes.episode import Episode
 from zocbf_mujoco.plots import paper, style
 from zocbf_mujoco.scenario.loader import load_scenario

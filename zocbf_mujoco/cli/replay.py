@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco.cli import console, output
+from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import overrides
-from zocbf_mujoco.episodes import recording, results
+from zocbf_mujoco.episodes import output, recording, results
 from zocbf_mujoco.episodes.log_replay import Shadow, shadowing
 from zocbf_mujoco.episodes.logs import replay_files
 from zocbf_mujoco.errors import InputError

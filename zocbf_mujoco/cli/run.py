@@ -5,9 +5,9 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-from zocbf_mujoco.cli import console, output
+from zocbf_mujoco.cli import console
 from zocbf_mujoco.cli.arguments import overrides
-from zocbf_mujoco.episodes import results
+from zocbf_mujoco.episodes import output, results
 from zocbf_mujoco.episodes.candidates import CandidateRecorder
 from zocbf_mujoco.episodes.episode import STATUSES, Episode, Observer, distinct, run_episode
 from zocbf_mujoco.scenario.loader import Scenario, load_scenario

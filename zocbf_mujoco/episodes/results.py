@@ -23,6 +23,7 @@ PLOT = "plot.png"
 SUMMARY = "summary.json"
 LOCK = ".lock"
 RUN_FILES = (SUMMARY, PLOT, "trace.csv", recording.FILE_NAME)
+_COUNTS = ("rollouts", "latency_ms", "intervened", "mismatch")
 _RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened"
 
 
@@ -108,6 +109,9 @@ def _trace_csv(episode: Episode) -> str:
     labels: dict[str, Any] = {name: range(trace[name].shape[1]) for name in episode.state_names}
     labels |= {"nominal": inputs, "u": inputs}
     labels |= {name: episode.constraints for name in ("h", "min_h", "slack") if name in trace}
+    # Later columns come last, so that the earlier ones keep their places.
+    split = sum(map(len, labels.values()))
+    labels |= {name: episode.constraints for name in ("prediction_error",) if name in trace}
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     # The prefix also keeps a user's name from being read as a spreadsheet formula.
@@ -116,11 +120,12 @@ def _trace_csv(episode: Episode) -> str:
     # In many locales a spreadsheet splits at a semicolon that is not quoted.
     quoting = csv.QUOTE_ALL if ";" in "".join(header) else csv.QUOTE_MINIMAL
     csv.writer(text, lineterminator="\n", quoting=quoting).writerow(  # type: ignore[arg-type, unused-ignore]
-        ["time", "status", *header, "rollouts", "latency_ms"]
+        ["time", "status", *header[:split], *_COUNTS, *header[split:]]
     )
     numbers = np.hstack([trace[name] for name in labels])
-    for i, row in enumerate(numbers):
+    for i, row in enumerate(numbers.tolist()):
         cost = int(trace["rollouts"][i]), round(1e3 * trace["seconds"][i], 4)
-        time = round(float(trace["time"][i]), 9)
-        writer.writerow([time, STATUSES[trace["status"][i]], *row.tolist(), *cost])
+        flags = int(trace["intervened"][i]), int(trace["mismatch"][i])
+        time, status = round(float(trace["time"][i]), 9), STATUSES[trace["status"][i]]
+        writer.writerow([time, status, *row[:split], *cost, *flags, *row[split:]])
     return text.getvalue()

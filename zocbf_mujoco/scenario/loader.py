@@ -59,6 +59,12 @@ class Scenario:
             raise InputError(f"{self.source}: {error}") from None
 
     @property
+    def file(self) -> Path:
+        """The TOML file that it was read from."""
+        is_bundled = self.folder == BUNDLED.resolve() and self.source == self.name
+        return BUNDLED / f"{self.name}.toml" if is_bundled else Path(self.source)
+
+    @property
     def overridden(self) -> dict[str, Any]:
         """A copy of the document with the overrides written into it."""
         document = copy.deepcopy(self.document)

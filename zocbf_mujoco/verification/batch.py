@@ -81,7 +81,7 @@ def verify(
         InputError: For a bad argument or scenario, or if `out` holds another batch.
         ZocbfError: If the cluster cannot be reached, or is lost.
     """
-    overrides = {key: _plain(value) for key, value in (overrides or {}).items()}
+    overrides = {key: as_toml(value) for key, value in (overrides or {}).items()}
     source = load_scenario(scenario if isinstance(scenario, str) else Path(scenario), overrides)
     filtered = bool(filtered)
     episodes = checks.count("episodes", episodes, 1, MOST_EPISODES)
@@ -158,12 +158,12 @@ def verify(
     return dict(json.loads(files.to_json(summary)))
 
 
-def _plain(value: Any) -> Any:
+def as_toml(value: Any) -> Any:
     """An override in the types of TOML, which are all that reach a worker."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: as_toml(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [as_toml(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -18,6 +18,8 @@ _CSV_HEADS = {"trace.csv": b"time,status,", "methods.csv": b"method,safe,min_h,"
 _TWIN_FILES = tuple(f"{results.TWIN}/{name}" for name in results.RUN_FILES)
 RUN_FILES = (*results.RUN_FILES, *_TWIN_FILES)
 COMPARISON_FILES = ("methods.csv", "methods.png")
+CALIBRATED, ERRORS_PLOT = "calibrated.toml", "errors.png"
+CALIBRATION_FILES = (results.SUMMARY, CALIBRATED, ERRORS_PLOT)
 FIGURE_FILES = ("figure-1.png", "figure-2.png", "figure-3.png")
 
 
@@ -72,7 +74,11 @@ def _require_replaceable(folder: Path, names: Sequence[str]) -> None:
     for path in (folder / name for name in names):
         if os.path.lexists(path.parent):
             files.require_folder(path.parent)
-        if os.path.lexists(path) and not _is_ours(path):
+        # Each command's summary has one name, but none replaces another's.
+        is_calibration = CALIBRATED in names and path.name == results.SUMMARY
+        if os.path.lexists(path) and not (
+            _is_summary(path, "margins") if is_calibration else _is_ours(path)
+        ):
             raise InputError(
                 f"{path} is no earlier result of this command, so --force does not replace it. "
                 "Move it, or give another --out."
@@ -83,7 +89,9 @@ def _is_ours(path: Path) -> bool:
     if not path.is_file():
         return False
     if path.name == results.SUMMARY:
-        return _is_run_summary(path)
+        return _is_summary(path, "final_state")
+    if path.name == CALIBRATED:
+        return _is_summary(path.with_name(results.SUMMARY), "margins")
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     if path.name in _CSV_HEADS:
@@ -103,9 +111,9 @@ def _has_company(picture: Path) -> bool:
     return _is_ours(picture.with_name(beside))
 
 
-def _is_run_summary(path: Path) -> bool:
+def _is_summary(path: Path, mark: str) -> bool:
     try:
         summary = json.loads(files.read_text(path, 2**26))
-    except (ValueError, RecursionError):
+    except (OSError, ValueError, RecursionError):
         return False
-    return isinstance(summary, dict) and {"format_version", "final_state"} <= summary.keys()
+    return isinstance(summary, dict) and {"format_version", mark} <= summary.keys()
