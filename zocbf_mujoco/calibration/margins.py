@@ -51,7 +51,8 @@ def line_over(ahead: Array, errors: Array, typical: float) -> Margin:
         return Margin()
     ahead, size = ahead[counts], errors[counts].max()
     bounds = -np.column_stack([np.ones_like(ahead), ahead])
-    base, growth = np.maximum(linprog([1.0, typical], bounds, -errors[counts] / size).x, 0) * size
+    solution = np.asarray(linprog([1.0, typical], bounds, -errors[counts] / size).x)
+    base, growth = np.maximum(solution, 0) * size
     return Margin(float(base), float(growth))
 
 

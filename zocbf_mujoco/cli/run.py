@@ -14,7 +14,7 @@ from zocbf_mujoco.scenario.loader import Scenario, load_scenario
 from zocbf_mujoco.utils import files
 
 _OWN_ROWS = (
-    *("verdict", "min h", "periods", "diverged", "interventions", "decision"),
+    *("verdict", "min h", "periods", "diverged", "interventions", "mismatch", "decision"),
     *(f"status {status}" for status in STATUSES),
 )
 
@@ -110,6 +110,8 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
             f"status {name}": str(count) for name, count in summary["statuses"].items() if count
         }
         column["interventions"] = f"{summary['interventions']} (beyond the input limits)"
+        if summary["mismatch"]:
+            column["mismatch"] = f"{summary['mismatch']} (worse than the margins allow)"
         column["decision"] = "{median:.2g} ms median, {p99:.3g} ms p99".format(
             **summary["latency_ms"]
         )
