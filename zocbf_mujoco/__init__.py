@@ -7,6 +7,7 @@ from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
 from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
+from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
 from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.safety_filter import SafetyFilter
@@ -34,6 +35,7 @@ __all__ = [
     "DiscreteSystem",
     "Ensemble",
     "Estimate",
+    "InnerController",
     "InputError",
     "Margin",
     "Recording",

@@ -109,6 +109,9 @@ class InputSet:
 class Controls:
     """Maps a batch of inputs to actuator controls, through the user's `to_ctrl` if there is one."""
 
+    has_inner = False
+    """Whether an inner controller stands between the inputs and the controls."""
+
     def __init__(self, to_ctrl: ToCtrl | None, inputs: int, model: mujoco.MjModel | None) -> None:
         self.is_identity = to_ctrl is None
         self.guarded = [] if to_ctrl is None else [RowWise("to_ctrl", to_ctrl)]
@@ -165,6 +168,27 @@ class Controls:
                 "elsewhere, so they would be pulled away. State it: safety.reset(u_previous)."
             )
         return u
+
+
+class Commands(Controls):
+    """Inputs for an inner controller. Their controls depend on the state, so there is no map."""
+
+    has_inner = True
+
+    def __init__(self, inputs: int, model: mujoco.MjModel) -> None:
+        super().__init__(None, inputs, model)
+        self.is_identity = False
+
+    def __call__(self, u: Array) -> Array:
+        """Raises: whatever needs controls from inputs alone cannot have an inner controller."""
+        raise InputError(
+            "this needs controls that follow from the input alone, so it does not work with an "
+            "inner controller. `zocbf calibrate` finds margins for one."
+        )
+
+    def initial_input(self, data: Any, *, is_rate_limited: bool, is_in_flight: bool) -> Array:
+        """u⁻ before the first output: zeros."""
+        return np.zeros(self._inputs)
 
 
 def _positive(name: str, value: ArrayLike, size: int, infinite: bool = False) -> Array:

@@ -14,9 +14,10 @@ from zocbf_mujoco.backup.supervisor import Supervisor
 from zocbf_mujoco.barriers.barrier_set import BarrierSet
 from zocbf_mujoco.condition.evaluator import Evaluator
 from zocbf_mujoco.condition.inequality import Condition
-from zocbf_mujoco.controllers.inputs import Controls, InputSet
+from zocbf_mujoco.controllers.inputs import Commands, Controls, InputSet
 from zocbf_mujoco.errors import InputError, unknown_name
 from zocbf_mujoco.filter import dry_run, methods
+from zocbf_mujoco.filter.memory import Memory
 from zocbf_mujoco.filter.settings import Settings, input_limits, thread_count
 from zocbf_mujoco.filter.stuck import StuckConstraints
 from zocbf_mujoco.model import validation
@@ -24,6 +25,7 @@ from zocbf_mujoco.model.actuators import Actuators
 from zocbf_mujoco.model.states import States, fields_of
 from zocbf_mujoco.model.systems import DiscreteSystem
 from zocbf_mujoco.predictors.base import Predictor
+from zocbf_mujoco.predictors.closed_loop import ClosedLoopPredictor
 from zocbf_mujoco.predictors.dynamics import Equations, ForwardDynamics
 from zocbf_mujoco.predictors.mujoco import MujocoPredictor
 from zocbf_mujoco.predictors.runge_kutta import Stepper, in_substeps
@@ -34,6 +36,7 @@ from zocbf_mujoco.uncertainty.ensemble import members
 from zocbf_mujoco.uncertainty.monitor import Monitor
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.rowwise import RowWise
 
 MOST_ROLLOUTS = 100_000
 MOST_LOOKAHEAD = 100
@@ -60,9 +63,14 @@ class Parts:
         if given.deadline is not None:
             self.deadline = checks.number("deadline", given.deadline, positive=True)
         self.barriers = BarrierSet(given.barriers)
-        box = input_limits(given.model, given.limits, given.to_ctrl)
+        box = input_limits(given.model, given.limits, given.to_ctrl, given.inner)
         self.inputs = InputSet(box, self.period, given.rate_limits, given.weights, given.dtype)
         self._build_predictor(given)
+        self.audited: dict[str | None, RowWise] = dict(self.barriers.guarded.items())
+        """The user's functions that rollouts call: barriers by name, and any inner controller."""
+        if self.closed_loop is not None:
+            self.audited[None] = self.closed_loop.loop.guarded
+        self.memory = Memory(self.closed_loop and self.closed_loop.loop)
         self._dry_run(advise)
         self.condition = self._condition(given)
         self.search_budget, plan_checks = self._budget(given)
@@ -92,16 +100,24 @@ class Parts:
         kind = Evaluator if self._method is None else self._method.evaluator
         return kind(self.predictor, self.barriers, self.condition, starts, previous)
 
+    def first_ctrl(self, evaluator: Evaluator, u: Array) -> Array:
+        """The controls with which a period of `u` begins, at the evaluator's state."""
+        if self.closed_loop is None:
+            return self.controls.of(u)
+        return self.closed_loop.first_ctrl(evaluator.starts[0], u)
+
     def _build_predictor(self, given: Settings) -> None:
         model, self._mujoco, self.actuators = given.model, None, None
         is_mjcf = isinstance(model, mujoco.MjModel)
         if given.ensemble is not None and not (is_mjcf and given.method == "rollout"):
             raise InputError("an ensemble needs a MuJoCo model and the method rollout.")
+        if given.inner is not None and given.method != "rollout":
+            raise InputError(f"an inner controller needs the method rollout, not {given.method}.")
         self.dynamics: Any
+        self.closed_loop: ClosedLoopPredictor | None = None
         if isinstance(model, mujoco.MjModel):
-            self.controls = Controls(given.to_ctrl, self.inputs.size, model)
-            threads, models = thread_count(given.threads), members(given.ensemble)
-            self._mujoco = MujocoPredictor(model, self.period, self.controls, threads, models)
+            self._mujoco = self._mujoco_predictor(model, given)
+            self.controls = self._mujoco.controls
             self.dynamics = ForwardDynamics(self._mujoco)
             self.actuators = Actuators(self._mujoco.fields.model)
         else:
@@ -126,6 +142,17 @@ class Parts:
                 f"{validation.MOST_SUBSTEPS:,} physics steps. Lower it."
             )
 
+    def _mujoco_predictor(self, model: mujoco.MjModel, given: Settings) -> MujocoPredictor:
+        size, threads = self.inputs.size, thread_count(given.threads)
+        models = members(given.ensemble)
+        if given.inner is None:
+            controls = Controls(given.to_ctrl, size, model)
+            return MujocoPredictor(model, self.period, controls, threads, models)
+        self.closed_loop = ClosedLoopPredictor(
+            model, self.period, Commands(size, model), threads, models, given.inner
+        )
+        return self.closed_loop
+
     def _checked_method(self, given: Settings) -> methods.Method | None:
         """None for rollouts."""
         if given.method == "rollout":
@@ -146,8 +173,11 @@ class Parts:
         state = self.predictor.default_state()
         fields = None if self._mujoco is None else self._mujoco.fields
         self._scatter = scatter = dry_run.Scatter(self.predictor, self.inputs, fields)
-        with dry_run.auditing(self.controls.guarded):
-            self.controls(dry_run.spread_inputs(self.inputs, 2 + self.inputs.size))
+        if self.closed_loop is not None:
+            dry_run.try_controller(self.closed_loop, self.inputs, scatter)
+        else:
+            with dry_run.auditing(self.controls.guarded):
+                self.controls(dry_run.spread_inputs(self.inputs, 2 + self.inputs.size))
         if isinstance(self.predictor, Stepper):
             # Unguarded, so that a mistake in the user's equations is raised and not discarded.
             self.predictor.advance(state[None], self.inputs.high[None])

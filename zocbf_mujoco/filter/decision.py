@@ -28,7 +28,7 @@ class Decision:
     u: Array
     """The input to apply, (m,)."""
     ctrl: Array
-    """`u` as actuator controls, for `data.ctrl`."""
+    """`u` as actuator controls, for `data.ctrl`. With an inner controller, the period's first."""
     status: Status
     """How far `u` is certified."""
     h: Array

@@ -13,7 +13,8 @@ from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError, warn
 from zocbf_mujoco.model.fields import Fields
 from zocbf_mujoco.predictors.base import Predictor
-from zocbf_mujoco.utils.checks import Array, Mask
+from zocbf_mujoco.predictors.closed_loop import ClosedLoopPredictor
+from zocbf_mujoco.utils.checks import Array, Mask, frozen
 from zocbf_mujoco.utils.rowwise import RowWise
 
 _INPUTS = 5
@@ -161,6 +162,27 @@ class Scatter:
         states[:, columns["act"]] = self._noise(model.na)
         states[:, 0] += abs(self._noise(1)[:, 0])
         return states
+
+
+def try_controller(predictor: ClosedLoopPredictor, inputs: InputSet, scatter: Scatter) -> None:
+    """Raise if the inner controller fails at the default state, and see whether it mixes rows."""
+    loop, model, members = predictor.loop, predictor.fields.model, predictor.members
+    middle = (inputs.low + inputs.high) / 2
+    loop.output(loop.default_state, middle, loop.default_memory, model)
+    # Two sizes, since a batch axis may fit by chance. At this state it has no excuse to raise.
+    for count in (2, 3):
+        rows, u, memory = (
+            np.tile(each, (count, 1)) for each in (loop.default_state, middle, loop.default_memory)
+        )
+        if count <= predictor.capacity:
+            loop(predictor.observed(rows), frozen(u), memory)
+    count = max(members, len(scatter.states) // members * members)
+    states = scatter.states[np.arange(count) % len(scatter.states)]
+    rows, memory = np.hsplit(states, [predictor.fields.state_size])
+    x, u = predictor.observed(rows), frozen(spread_inputs(inputs, count))
+    # The second call has memories that differ, and that are of the controller's own making.
+    with auditing([loop.guarded]), contextlib.suppress(InputError):
+        loop(x, u, loop(x, u, memory)[:, model.nu :])
 
 
 def warn_of_unbreakable(barriers: BarrierSet, scatter: Scatter, has_angles: bool) -> None:

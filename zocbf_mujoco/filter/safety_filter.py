@@ -12,7 +12,10 @@ from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barriers.barrier_set import Barriers
 from zocbf_mujoco.condition.evaluator import Evaluator
 from zocbf_mujoco.condition.inequality import Allowance, Delta, Gamma
+from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.controllers.inputs import Limits, ToCtrl
+from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.filter import simulation
 from zocbf_mujoco.filter.build import Parts
 from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.reporting import log, named, why_infeasible
@@ -52,6 +55,8 @@ class SafetyFilter:
         rate_limits: The largest change of each input per second.
         weights: wᵢ in the distance sqrt(Σ wᵢ (uᵢ − nominalᵢ)²).
         to_ctrl: Maps a batch of inputs to actuator controls. Needs `limits`.
+        inner: An `InnerController` that runs in every rollout. The inputs are then its commands.
+            Needs `limits`.
         intersample: Also require h >= 0 at every physics step, unless it is violated already.
         lookahead: Ask the inequality of this many periods with the input held, or fewer if that
             leaves no input.
@@ -89,6 +94,7 @@ class SafetyFilter:
         rate_limits: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         to_ctrl: ToCtrl | None = None,
+        inner: InnerController | None = None,
         intersample: bool = True,
         lookahead: int = 1,
         backup: Backup | None = None,
@@ -113,6 +119,7 @@ class SafetyFilter:
             rate_limits=rate_limits,
             weights=weights,
             to_ctrl=to_ctrl,
+            inner=inner,
             intersample=intersample,
             lookahead=lookahead,
             backup=backup,
@@ -159,19 +166,26 @@ class SafetyFilter:
         """The box (low, high) that every returned input lies in, each (m,)."""
         return self._parts.inputs.low.copy(), self._parts.inputs.high.copy()
 
+    @property
+    def memory(self) -> Array:
+        """The inner controller's memory, (size,), read-only. Empty if there is none."""
+        return self._parts.memory.value
+
     def reset(self, u_previous: ArrayLike | None = None) -> None:
-        """Forget the last output and any stored plan. Call it when the plant is reset.
+        """Forget the last output, any stored plan and the memory. Call it when the plant is reset.
 
         Args:
             u_previous: The input now in force, (m,). Default: `data.ctrl` at the next call, or
-                zeros with `to_ctrl`.
+                zeros with `to_ctrl` or `inner`.
         """
         parts = self._parts
         self._previous: Array | None = None
         if u_previous is not None:
             self._previous = checks.vector("u_previous", u_previous, parts.inputs.size)
+        self._in_flight = self._previous
         self._was_infeasible = False
         self._last: Deliberation | None = None
+        parts.memory.reset()
         parts.selector.reset()
         parts.monitor.reset()
         if parts.supervisor is not None:
@@ -181,7 +195,7 @@ class SafetyFilter:
         self._update_ignored()
 
     def reload_model(self, model: Model | None = None) -> None:
-        """Copy the model again. Keeps u⁻, and checks any stored plan anew.
+        """Copy the model again. Keeps u⁻ and the memory, and checks any stored plan anew.
 
         Edits to an `MjModel` are noticed without this call.
 
@@ -192,8 +206,9 @@ class SafetyFilter:
         if model is not None:
             settings = dataclasses.replace(settings, model=unwrapped(model))
         self._parts = parts = Parts(settings, advise=False)
-        for name, function in old.barriers.guarded.items():
-            parts.barriers.guarded[name].mixes_rows |= function.mixes_rows
+        for name, function in old.audited.items():
+            parts.audited[name].mixes_rows |= function.mixes_rows
+        parts.memory.restore(old.memory.saved())
         if parts.inputs.size != old.inputs.size:
             self.reset()
         elif parts.supervisor is not None and old.supervisor is not None:
@@ -202,19 +217,23 @@ class SafetyFilter:
 
     # A discarded candidate may take a barrier out of its domain.
     @np.errstate(all="ignore")
-    def filter(self, data: mujoco.MjData | ArrayLike, u_nominal: ArrayLike) -> Decision:
+    def filter(
+        self, data: mujoco.MjData | ArrayLike, u_nominal: ArrayLike, memory: ArrayLike | None = None
+    ) -> Decision:
         """Decide this period's input.
 
         Args:
             data: The plant's `MjData`, or a system's state vector. It is only read.
             u_nominal: The input that the controller asks for, (m,).
+            memory: The inner controller's present memory, (size,), where it runs elsewhere, as on
+                a robot. Default: `safety.memory`, which `step` keeps.
 
         Returns:
             The input to apply, and how far it is certified.
 
         Raises:
-            InputError: If the state or the input is not finite or has the wrong shape, or if a
-                barrier raises at the present state.
+            InputError: If the state, the input or the memory is not finite or has the wrong
+                shape, or if a barrier or the inner controller raises at the present state.
         """
         started, data = time.perf_counter(), unwrapped(data)
         if self._parts.predictor.is_stale():
@@ -222,6 +241,7 @@ class SafetyFilter:
         parts = self._parts
         nominal = checks.vector("the nominal input", u_nominal, parts.inputs.size)
         nominal = parts.inputs.cast(nominal)
+        parts.memory.begin_period(data, memory)
         evaluator = self._load(data)
         proposal = self._search(evaluator, nominal, started)
         if proposal.search is not None and self._set_aside_stuck(evaluator, proposal.u):
@@ -233,6 +253,31 @@ class SafetyFilter:
             choice, certified = parts.supervisor.certify(evaluator, proposal, nominal, until)
         return self._report(evaluator, nominal, proposal, choice, certified, started)
 
+    def step(self, data: mujoco.MjData | Array, decision: Decision) -> None:
+        """Advance a simulated plant by one period, running any inner controller.
+
+        With `delay`, the plant gets the input before `decision`, which then waits its turn.
+
+        Args:
+            data: The plant's `MjData`, which is stepped with its own model, or a system's state
+                vector. It is changed in place.
+            decision: What `filter` returned for this period.
+
+        Raises:
+            InputError: If `data` or `decision` does not belong to this filter, or if the inner
+                controller raises or returns NaN. The plant then stops before that update.
+        """
+        parts = self._parts
+        if not isinstance(decision, Decision):
+            raise InputError(f"step takes the Decision that filter returned, got {decision!r}.")
+        u = checks.vector("decision.u", decision.u, parts.inputs.size)
+        if parts.delay and self._in_flight is None:
+            raise InputError("with a delay, call filter after a reset and before step.")
+        applied = self._in_flight if parts.delay and self._in_flight is not None else u
+        simulation.advance(parts, unwrapped(data), applied)
+        self._in_flight = u
+        parts.memory.note_step()
+
     def _load(self, data: Any) -> Evaluator:
         parts = self._parts
         state, previous = parts.predictor.load(data), self._previous
@@ -241,7 +286,7 @@ class SafetyFilter:
                 data, is_rate_limited=parts.inputs.has_rate_limits, is_in_flight=bool(parts.delay)
             )
         parts.barriers.last_error = None
-        for function in parts.barriers.guarded.values():
+        for function in parts.audited.values():
             # That row is where the nominal input ends, so it never passes on a mixed value.
             function.audits_last_row = True
         return parts.evaluator(state, previous)
@@ -297,19 +342,23 @@ class SafetyFilter:
         status = _status(choice, certified, nominal)
         if not certified and not self._was_infeasible:
             cause = why_infeasible(parts.barriers, proposal, h, parts.supervisor)
+            if parts.closed_loop is not None and (failure := parts.closed_loop.last_error):
+                cause += f"; in a rollout, {str(failure).rstrip('.')}"
             log.warning("infeasible: %s. Applying the least violating input.", cause)
         for i in () if evaluator.convex is None else np.flatnonzero(evaluator.convex):
             if (name := self.constraints[i]) not in self._logged_convex:
                 self._logged_convex.add(name)
                 log.warning("%s is not concave here: its upward curvature is left out.", name)
         u = frozen(nominal if status is Status.NOMINAL else choice.u.copy())
+        ctrl = frozen(parts.first_ctrl(evaluator, u))
         error = self._monitor(evaluator, u, slack)
+        self._in_flight = evaluator.previous
         self._previous, self._was_infeasible = u, not certified
         self._last = Deliberation(evaluator, choice)
         limited = parts.inputs.follow(nominal, evaluator.previous)
         return Decision(
             u=u,
-            ctrl=frozen(parts.controls.of(u)),
+            ctrl=ctrl,
             status=status,
             h=frozen(h),
             slack=frozen(slack),
@@ -351,9 +400,11 @@ class SafetyFilter:
         return {
             "settings": parts.settings,
             "previous": self._previous,
+            "in_flight": self._in_flight,
+            "memory": parts.memory.saved(),
             "selector": parts.selector,
             "monitor": parts.monitor,
-            "mixing": [name for name, each in parts.barriers.guarded.items() if each.mixes_rows],
+            "mixing": [name for name, each in parts.audited.items() if each.mixes_rows],
             "plan": parts.supervisor and parts.supervisor.stored,
             "stuck": parts.stuck and parts.stuck.mask,
         }
@@ -363,7 +414,9 @@ class SafetyFilter:
         self._previous, parts.selector = state["previous"], state["selector"]
         parts.monitor = state["monitor"]
         for name in state["mixing"]:
-            parts.barriers.guarded[name].mixes_rows = True
+            parts.audited[name].mixes_rows = True
+        self._in_flight = state.get("in_flight")
+        parts.memory.restore(state.get("memory"))
         if parts.supervisor is not None:
             parts.supervisor.stored = state["plan"]
         if parts.stuck is not None:

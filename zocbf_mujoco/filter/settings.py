@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.barriers.barrier_set import Barriers
 from zocbf_mujoco.condition.inequality import Allowance, Delta, Gamma
+from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.controllers.inputs import Limits, ToCtrl, input_box
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model import validation
@@ -39,6 +40,7 @@ class Settings:
     rate_limits: ArrayLike | None
     weights: ArrayLike | None
     to_ctrl: ToCtrl | None
+    inner: InnerController | None = None
     intersample: bool
     lookahead: int
     backup: Backup | None
@@ -60,13 +62,15 @@ class Settings:
                 vars(self)[name] = copy.deepcopy(value) if name == "limits" else copy.copy(value)
 
 
-def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
+def input_limits(model: Any, limits: Any, to_ctrl: Any, inner: Any = None) -> tuple[Array, Array]:
     """The input box: `limits` as far as the model applies them, or by default the model's own."""
     if not isinstance(model, Model):
         raise InputError(
             f"model must be a mujoco.MjModel, a System or a DiscreteSystem, got "
             f"{validation.type_name(model)}. Load a file with mujoco.MjModel.from_xml_path."
         )
+    if inner is not None:
+        return _command_limits(model, limits, to_ctrl)
     if to_ctrl is not None:
         checks.function("to_ctrl", to_ctrl, "of a batch of inputs")
     if to_ctrl is not None or not isinstance(model, mujoco.MjModel):
@@ -77,6 +81,25 @@ def input_limits(model: Any, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
     if limits is None or not model.nu:
         return validation.control_limits(model)
     return overlap(input_box(limits, model.nu), control_range(model), "the model's ctrlrange")
+
+
+def _command_limits(model: Model, limits: Any, to_ctrl: Any) -> tuple[Array, Array]:
+    if not isinstance(model, mujoco.MjModel):
+        raise InputError(
+            "an inner controller needs a MuJoCo model. For a system, write the controller into "
+            "its equations, with the memory among the states."
+        )
+    if to_ctrl is not None:
+        raise InputError(
+            "inner and to_ctrl both turn inputs into controls. Remove to_ctrl, and call it inside "
+            "the inner controller."
+        )
+    if limits is None:
+        raise InputError(
+            "an inner controller needs limits=(low, high), with one entry for each command."
+        )
+    validation.require_actuator(model)
+    return input_box(limits, None)
 
 
 def overlap(box: tuple[Array, Array], other: tuple[Array, Array], name: str) -> tuple[Array, Array]:

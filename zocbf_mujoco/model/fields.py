@@ -107,14 +107,22 @@ def followed_point(data: mujoco.MjData, kind: str, index: int) -> Any:
 class Fields:
     """The layout of one model's MjData."""
 
-    def __init__(self, model: mujoco.MjModel, members: list[mujoco.MjModel] | None = None) -> None:
+    def __init__(
+        self,
+        model: mujoco.MjModel,
+        members: list[mujoco.MjModel] | None = None,
+        *,
+        warns_of_late_sensors: bool = True,
+    ) -> None:
+        """A late reading misleads a barrier, while for a controller it is what the robot has."""
         self.model = model
+        self._warns_of_late_sensors = warns_of_late_sensors
         self.members = members or [model]
         """The models that rollouts run on. With several, `x.member` says which gave each row."""
         self.robot: Any = None
         """For ready backups: the filter that these states belong to."""
         self.laws: dict[Any, Any] = {}
-        """The ready backups that are fitted to it."""
+        """The ready backups and controllers that are fitted to it."""
         self._data = mujoco.MjData(model)
         self._templates: dict[str, Any] = {}
         self._places: dict[tuple[str, str | int, str], Place] = {}
@@ -163,7 +171,8 @@ class Fields:
         if attribute not in held:
             raise UnknownFieldError(unknown_name(f"{kind} field", attribute, held))
         whole, part = self.template(held[attribute]), getattr(view, attribute)
-        if kind == "sensor" and not fresh_sensors(self.model)[view.id]:
+        is_late = kind == "sensor" and not fresh_sensors(self.model)[view.id]
+        if is_late and self._warns_of_late_sensors:
             warn(
                 f"sensor {key!r} has a delay or an interval, so a barrier on it bounds an old "
                 "reading and not the present value. Read a copy of it that has neither."

@@ -26,6 +26,8 @@ _TIME = int(mujoco.mjtState.mjSTATE_TIME)
 _CTRL = int(mujoco.mjtState.mjSTATE_CTRL)
 _HIDDEN_STATE = int(mujoco.mjtEnableBit.mjENBL_SLEEP) | int(mujoco.mjtEnableBit.mjENBL_IPC)  # type: ignore[attr-defined, unused-ignore]
 _NO_STAGE = int(mujoco.mjtStage.mjSTAGE_NONE)
+_VEL_STAGE = int(mujoco.mjtStage.mjSTAGE_VEL)
+_ACC_STAGE = int(mujoco.mjtStage.mjSTAGE_ACC)
 
 
 class Clones:
@@ -78,7 +80,7 @@ class Clones:
         """Hold each of `ctrl`, (n, periods, nu), for a period, recording after every step."""
         n, periods, _ = ctrl.shape
         steps = periods * self._substeps + extra_step
-        records = {item: self._buffer(item, n, steps) for item in record}
+        records = {item: self.buffer(item, n, steps) for item in record}
         if not steps:
             return records, None
         sims, ids = self._sims(n), None if n == self._members else self._ids[:n]
@@ -94,13 +96,36 @@ class Clones:
             out[_TIME] = records["time"].reshape(n, steps, 1)
         failed = self._call(sims, sims.rollout, steps, control, _CTRL, out, ids, out)
         failed = None if failed is None else failed[:n]
-        if not extra_step:
-            # MuJoCo inspects a state only when the next step begins.
-            tame = abs(state[:, self._motion]) < mujoco.mjMAXVAL
-            if not every(tame):
-                wild: Mask = ~np.logical_and.reduce(tame, axis=1)
-                failed = wild if failed is None else failed | wild
+        if not extra_step and (wild := self.wild(state)) is not None:
+            failed = wild if failed is None else failed | wild
         return records, failed
+
+    def hold(
+        self, starts: Array, ctrl: Array, steps: int, record: Sequence[Any]
+    ) -> tuple[dict[Any, Any], Mask | None]:
+        """Hold `ctrl`, (n, nu), for some steps. The caller checks the last state with `wild`."""
+        n = len(ctrl)
+        records = {item: self.buffer(item, n, steps) for item in record}
+        sims, ids = self._sims(n), None if n == self._members else self._ids[:n]
+        self._load(sims, starts, n)[:, self._ctrl] = ctrl
+        failed = self._call(sims, sims.rollout, steps, None, _CTRL, records, ids, records)
+        return records, None if failed is None else failed[:n]
+
+    def wild(self, states: Array) -> Mask | None:
+        """Which states have diverged. MuJoCo inspects one only when the next step begins."""
+        tame = abs(states[:, self._motion]) < mujoco.mjMAXVAL
+        return None if every(tame) else ~np.logical_and.reduce(tame, axis=1)
+
+    def derive(self, rows: Array, names: Sequence[str], forces: bool) -> dict[str, Any]:
+        """The derived fields `names` at one state of each rollout; NaN where that fails."""
+        n = len(rows)
+        sims, ids = self._sims(n), None if n == self._members else self._ids[:n]
+        bound = {name: sims.bind(name)[:n] for name in names}
+        self._load(sims, rows, n)
+        failed = self._call(sims, sims.forward, ids, _ACC_STAGE if forces else _VEL_STAGE)
+        if failed is None:
+            return {name: values.copy() for name, values in bound.items()}
+        return {name: np.where(failed[:n], np.nan, values.T).T for name, values in bound.items()}
 
     def forward(
         self, rows: Array, names: Sequence[str], forces: bool
@@ -111,10 +136,10 @@ class Clones:
         # The member must vary fastest, because it belongs to the slot.
         order = np.arange(n * instants).reshape(groups).transpose(0, 2, 1).ravel()
         flat = rows.reshape(-1, size)
-        stage = mujoco.mjtStage.mjSTAGE_ACC if forces else mujoco.mjtStage.mjSTAGE_VEL
+        stage = _ACC_STAGE if forces else _VEL_STAGE
         sims = self._sims(0)
         bound = {name: sims.bind(name) for name in names}
-        derived = {name: self._buffer(name, n, instants) for name in names}
+        derived = {name: self.buffer(name, n, instants) for name in names}
         failed = np.zeros(n * instants, dtype=bool)
         for first in range(0, len(order), self.capacity):
             chunk = order[first : first + self.capacity]
@@ -153,7 +178,8 @@ class Clones:
             failed[raised] = True
         return failed
 
-    def _buffer(self, item: Any, n: int, steps: int) -> Any:
+    def buffer(self, item: Any, n: int, steps: int) -> Any:
+        """Room to record a field, or the whole state, (n, steps, ...)."""
         if item not in self._formats:
             template = self._fields.template(item)
             self._formats[item] = template.shape, template.dtype
