@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
+from zocbf_mujoco.backup.ready.hold import hold_station
 from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
@@ -51,6 +52,7 @@ __all__ = [
     "calibrate",
     "estimate_delta",
     "estimate_margin",
+    "hold_station",
     "load_recording",
     "verify",
 ]

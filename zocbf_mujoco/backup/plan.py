@@ -40,6 +40,10 @@ class Plan:
     finished: bool = False
     """False if it was cut short, by the deadline or because another plan did better."""
     segments: list[Segment] = field(default_factory=list)
+    anchor: Array | None = None
+    """Where an anchored backup steers to. If none is given, it is set as the policy takes over."""
+    trail: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    """An anchored backup's last periods: the place, h along the period, and `settled`."""
     _clean: bool = True
     _resting: int = 0
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from zocbf_mujoco.backup.anchor import AnchoredBackup, Anchoring, with_anchors
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.plan import Plan, Segment
 from zocbf_mujoco.backup.policy import LimitedPolicy
@@ -47,6 +48,9 @@ class PlanRollout:
         self.policy = LimitedPolicy(backup.policy, inputs, self._dwell)
         self.settled = BarrierSet({"settled": backup.settled}, role="the backup's")
         self.coast = backup.coast
+        self.anchoring = None
+        if isinstance(backup, AnchoredBackup):
+            self.anchoring = Anchoring(backup, self._dwell, period)
         self._period = period
         self.periods = 1 + int(backup.horizon / period + 1e-9)
         if not 1 < self.periods <= _MOST_PERIODS:
@@ -92,9 +96,11 @@ class PlanRollout:
             inputs = self._upcoming([plan.script for plan in plans], front, most)
             prediction = evaluator.predictor.predict(front.states, inputs, ends=True)
             done = front.done + inputs.shape[1]
-            segments = self._judged(evaluator, prediction, inputs, front.done)
+            segments = self._judged(evaluator, plans, prediction, inputs, front.done)
+            # Anchoring has counted the dwell already.
+            dwell = self._dwell if self.anchoring is None else 0
             for plan, segment in zip(plans, segments, strict=True):
-                plan.extend(segment, self._dwell, at_horizon=done == self.periods)
+                plan.extend(segment, dwell, at_horizon=done == self.periods)
                 if plan.certified and evaluator.condition.margins is not None:
                     plan.passes = least(self.room(evaluator, plan)) >= 0
             running = [i for i, plan in enumerate(plans) if not plan.finished]
@@ -104,6 +110,8 @@ class PlanRollout:
             rows = np.array([i * members + j for i in running for j in range(members)])
             assert prediction.ends is not None
             x = prediction.x[(rows + 1) * (len(prediction.u) // len(inputs)) - 1]
+            if self.anchoring is not None:
+                x = with_anchors(x, np.array([plan.anchor for plan in plans]))
             front = _Front(prediction.ends[rows, -1], x, inputs[rows, -1], done)
 
     def _upcoming(self, scripts: Sequence[Array], front: _Front, most: int) -> Array:
@@ -128,7 +136,12 @@ class PlanRollout:
         return np.concatenate([*parts, self.policy.ahead(last, most - len(parts))], axis=1)
 
     def _judged(
-        self, evaluator: Evaluator, prediction: Prediction, inputs: Array, done: int
+        self,
+        evaluator: Evaluator,
+        plans: list[Plan],
+        prediction: Prediction,
+        inputs: Array,
+        done: int,
     ) -> list[Segment]:
         """What the barriers and `settled` say of each plan, on its worst member."""
         x, u, failed, ends = prediction
@@ -139,8 +152,11 @@ class PlanRollout:
         broken = np.isnan(lows) if failed is None else np.isnan(lows) | failed[:, None, None]
         lows[broken] = spare[broken] = -np.inf
         at_ends = slice(instants - 1, None, instants)
-        rest = self.settled.of_rollouts(x[at_ends], u[at_ends], rollouts).min(axis=2)
-        if self.coast:
+        x = x[at_ends] if self.anchoring is None else self.anchoring.attach(x[at_ends], plans)
+        rest = self.settled.of_rollouts(x, u[at_ends], rollouts).min(axis=2)
+        if self.anchoring is not None:
+            rest = self.anchoring.steady(x, plans, h, rest)
+        elif self.coast:
             step = self._period / (instants - 1)
             later = h[:, :, -1] + (h[:, :, -1] - h[:, :, -2]) * (self.coast / step)
             crossing = ((later < 0) & (h[:, :, -1] >= 0)).any(axis=2)

@@ -1,9 +1,11 @@
 """Keeps a checked plan in hand, and returns the best input that leaves one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from zocbf_mujoco.backup.anchor import with_anchors
 from zocbf_mujoco.backup.plan import Plan, Segment
 from zocbf_mujoco.backup.rollout import PlanRollout
 from zocbf_mujoco.condition.evaluator import CROSSING_URGENCY, Evaluator
@@ -29,6 +31,8 @@ class StoredPlan(NamedTuple):
     """Those that are still to come."""
     checked: Segment | None = None
     """Its rollout, if that was certified. The first period is the one that is now over."""
+    anchor: Array | None = None
+    """That of the last certified plan, if the backup has anchors."""
 
 
 class Supervisor:
@@ -53,7 +57,7 @@ class Supervisor:
 
     def distrust(self) -> None:
         """The world has changed: the stored inputs must be checked again before they count."""
-        self.stored = StoredPlan(self.stored.inputs)
+        self.stored = self.stored._replace(checked=None)
 
     def certify(
         self, evaluator: Evaluator, proposal: Choice, nominal: Array, until: float | None
@@ -97,7 +101,8 @@ class Supervisor:
         if plan.certified:
             self.rollout.policy.note_settled(inputs)
         later = inputs[1:] if all_finite(inputs) else inputs[:0]
-        self.stored = StoredPlan(later, whole if plan.certified else None)
+        anchor = plan.anchor if plan.certified else self.stored.anchor
+        self.stored = StoredPlan(later, whole if plan.certified else None, anchor)
 
 
 class _PlanSearch:
@@ -116,10 +121,11 @@ class _PlanSearch:
         self._low, self._high = inputs.box(evaluator.previous)
         self.checked: list[Plan] = []
         self._passing: list[Plan] = []
+        self._anchor: Array | None = None
 
     def resume(self, stored: StoredPlan) -> None:
         """Take up the stored plan unchecked, if the plant is exactly where it was predicted."""
-        evaluator, checked = self._evaluator, stored.checked
+        evaluator, checked, self._anchor = self._evaluator, stored.checked, stored.anchor
         if (
             checked is not None
             and len(stored.inputs)
@@ -130,21 +136,21 @@ class _PlanSearch:
             and np.allclose(evaluator.now[0], checked.h[0], rtol=_ROUNDING, atol=_ROUNDING)
         ):
             rest = Segment(*(part[1:] for part in checked))
-            self._passing.append(
-                Plan(stored.inputs, certified=True, passes=True, finished=True, segments=[rest])
-            )
+            plan = Plan(stored.inputs, certified=True, passes=True, finished=True, segments=[rest])
+            plan.anchor = stored.anchor
+            self._passing.append(plan)
 
     def try_proposal(self, u: Array, stored_inputs: Array) -> bool:
         """Whether the policy can take over after one period of `u`."""
         # Against a deadline there may be no time for the fallbacks afterwards.
         at_once = self._until is not None and not self._passing
         fallbacks = self._fallbacks(stored_inputs) if at_once else []
-        return self._check([u[None], *fallbacks])[0].passes
+        return self._check([u[None]], fallbacks)[0].passes
 
     def find_any(self, stored_inputs: Array) -> bool:
         """Look for some plan that passes: among the fallbacks, then at the extremes of the box."""
         if not self._passing and len(self.checked) == 1:
-            self._check(self._fallbacks(stored_inputs))
+            self._check([], self._fallbacks(stored_inputs))
         if not self._passing:
             extremes = self._low + samples.landmarks(len(self._low)) * (self._high - self._low)
             self._check(list(self._inputs.snap(extremes, self._low, self._high)[:, None]))
@@ -190,8 +196,11 @@ class _PlanSearch:
             # Out of time: the old plan is the best that is known.
             return Plan((self._fallbacks(stored_inputs) or [proposal[None]])[0])
         if certified := [plan for plan in finished if plan.certified]:
+            certified = self._holding(certified) or certified
             room = np.array([self._rollout.room(self._evaluator, plan) for plan in certified])
             return certified[violation(room, np.ones(room.shape[1])).argmin()]
+        if holding := [plan for plan in self._holding(finished) if least(plan.lowest()) >= 0]:
+            return max(holding, key=Plan.nearest_rest)
         if self._holding_is_harmless(proposal):
             return Plan(proposal[None])
         # Once h < 0, plans nearly tie on their least h. Where they end tells them apart.
@@ -200,6 +209,10 @@ class _PlanSearch:
         )
         urgency = np.append(np.full(scores.shape[1] - 1, CROSSING_URGENCY), 1.0)
         return finished[violation(scores, urgency).argmin()]
+
+    def _holding(self, plans: list[Plan]) -> list[Plan]:
+        """Those that keep the stored anchor. Any other would give up the ground lost since."""
+        return [plan for plan in plans if plan.anchor is self._anchor is not None]
 
     def _holding_is_harmless(self, u: Array) -> bool:
         """Whether the robot is safe and stays put under `u`: only the backup is at fault."""
@@ -216,9 +229,18 @@ class _PlanSearch:
     def _left(self) -> int:
         return self._budget - len(self.checked)
 
-    def _check(self, scripts: list[Array], ranked: bool = False) -> list[Plan]:
-        plans = [Plan(script, thorough=not self._passing) for script in scripts[: self._left]]
+    def _check(
+        self, scripts: list[Array], fallbacks: Sequence[Array] = (), ranked: bool = False
+    ) -> list[Plan]:
+        thorough = not self._passing
+        plans = [Plan(script, thorough) for script in scripts]
+        plans += [Plan(script, thorough, anchor=self._anchor) for script in fallbacks]
+        plans = plans[: self._left]
         self._rollout.check(self._evaluator, plans, ranked=ranked, until=self._until)
+        if self._anchor is not None and self.checked:
+            # The search would find the slightest retreat, and move the anchor into the margin.
+            for plan in plans[: len(scripts)]:
+                plan.passes = plan.passes and least(plan.joined().spare) >= 0
         self.checked += plans
         self._passing += [plan for plan in plans if plan.passes]
         return plans
@@ -227,7 +249,9 @@ class _PlanSearch:
         """The stored inputs from the true state, and the policy from the true state."""
         scripts = [stored_inputs] if len(stored_inputs) else []
         if not scripts or self._rollout.policy.reads_state:
-            scripts.append(self._rollout.policy.act(*self._evaluator.present())[:1])
+            x, u = self._evaluator.present()
+            x = x if self._anchor is None else with_anchors(x, self._anchor[None])
+            scripts.append(self._rollout.policy.act(x, u)[:1])
         return [script for script in scripts if all_finite(script)]
 
     def _nearest(self, u: Array) -> Plan:

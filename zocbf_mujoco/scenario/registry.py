@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from zocbf_mujoco import barriers
-from zocbf_mujoco.backup.ready import braking
+from zocbf_mujoco.backup.ready import braking, hold
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
 from zocbf_mujoco.robots import generic, reaching
 from zocbf_mujoco.robots.rover import height_maps, kinematic, route, safety, terrain
@@ -43,7 +43,9 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
         route.reached_goal,
         safety.tipped,
     ),
-    "backup": _named(braking.brake_force, braking.brake_velocity, safety.brake_to_stand),
+    "backup": _named(
+        braking.brake_force, braking.brake_velocity, hold.hold_station, safety.brake_to_stand
+    ),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),
     "system": _named(kinematic.paper_robot),
     "route": _named(route.sine, route.waypoints),
