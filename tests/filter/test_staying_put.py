@@ -88,6 +88,78 @@ def test_a_constraint_is_taken_up_again_once_it_has_held():
     assert run.statuses == 15 * ["infeasible"] + 2 * ["nominal"]
 
 
+def hand_inside_its_limit(barriers=RANGES, **options):
+    model = from_xml(HAND.replace('springref="-2"', 'springref=".002"'), finger="")
+    data = settled(model)
+    return model, data, zocbf.SafetyFilter(model, barriers, period=0.02, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"delta": 0.001},
+        {"margin": 0.005},
+        {"margin": lambda u: np.full(len(u), 0.005)},
+        {"margin": zocbf.Margin(0.005)},
+        {"margin": zocbf.Margin(0, 0.05), "lookahead": 4},
+        {"margin": 0.005, "backup": zocbf.brake_velocity(1.0)},
+        {"margin": zocbf.Margin(0.005, 0.01), "backup": zocbf.brake_velocity(1.0)},
+        {"delta": 0.001, "delay": 1},
+        {"delta": 0.001, "rate_limits": 1.0},
+        {"delta": 0.001, "ensemble": zocbf.Ensemble(mass=(0.8, 1.2))},
+        {"delta": 0.001, "method": "rk4"},
+        {"delta": 0.001, "method": "linear"},
+    ],
+)
+def test_an_idle_arm_is_not_flung_for_a_finger_just_inside_its_limit(options, caplog):
+    model, data, safety = hand_inside_its_limit(**options)
+    run = closed_loop(model, data, [0.0], 20, 10, safety)
+    assert not run.u.any() and np.ptp(run.watched) < 1e-6
+    assert set(run.statuses) == {"backup"}
+    assert len(caplog.records) == caplog.text.count("waived") == 1
+
+
+def test_the_slack_is_that_of_the_inequality_as_stated():
+    model, data, safety = hand_inside_its_limit(delta=0.001, margin=0.005)
+    for decision in closed_loop(model, data, [0.0], 2, 10, safety).decisions:
+        assert decision.slack.min() == pytest.approx(0.1 * 0.002 - 0.001 - 0.005, abs=1e-6)
+
+
+def test_a_waiver_keeps_the_finger_in_range_and_the_margin_of_the_arm():
+    bounds = zocbf.barriers.joint_position(None, [-1, 0], [0.05, 0.8])
+    model, data, safety = hand_inside_its_limit(bounds, margin=zocbf.Margin(0.005), gamma=0.5)
+    plain, run = (
+        closed_loop(model, data, [0.3], 60, 10, each, lambda d: d.qpos) for each in (None, safety)
+    )
+    assert plain.watched[:, 1].min() < 0 <= run.watched[:, 1].min()
+    assert 0.04 < run.watched[:, 0].max() <= 0.045
+
+
+@pytest.mark.parametrize(("resets", "waived_periods"), [(False, 15), (True, 0)])
+def test_a_waiver_ends_once_it_is_not_needed(resets, waived_periods):
+    model, data, safety = hand_inside_its_limit(delta=0.001)
+    assert safety.filter(data, [0.0]).status == "backup"
+    data.qpos[1], data.qfrc_applied[1] = 0.4, 0.05 * 0.398
+    if resets:
+        safety.reset()
+    run = closed_loop(model, data, [0.0], 17, 10, safety)
+    assert run.statuses == waived_periods * ["backup"] + (17 - waived_periods) * ["nominal"]
+
+
+def test_a_box_that_can_only_be_pushed_further_keeps_its_margin():
+    model = from_xml("""
+    <mujoco><option gravity="0 0 0" integrator="implicitfast"/><worldbody>
+      <body><joint name="ram" type="slide" axis="1 0 0"/><geom size="0.1" mass="1"/></body>
+      <body pos="0.2 0 0"><joint type="slide" axis="1 0 0" damping="50"/>
+        <geom size="0.1" mass="1"/></body></worldbody>
+      <actuator><position joint="ram" kp="200" kv="30" ctrlrange="-1 1"/></actuator></mujoco>""")
+    safety = zocbf.SafetyFilter(model, lambda x, u: 0.04 - x.qpos[:, 1], period=0.02, margin=0.005)
+    plain, run = (
+        closed_loop(model, data_at(model), [0.2], 30, 10, each) for each in (None, safety)
+    )
+    assert run.states[-1, 1] < 1e-3 and plain.states[-1, 1] > 0.04
+
+
 def test_a_driven_joint_beyond_its_bound_is_brought_back():
     model, data, safety = hand(barriers=zocbf.barriers.joint_position("arm", low=0.2), delta=0.005)
     plain, run = (closed_loop(model, data, [0.0], 30, 10, each) for each in (None, safety))

@@ -38,6 +38,8 @@ class Evaluator:
         self.condition = condition
         self.starts = starts
         self.previous = previous
+        self.furthest = 1
+        """The most periods that any input was judged for."""
         self._now: Array | None = None
         self._seconds_each = 0.0
         self._first_periods: list[tuple[Array, Array]] = []
@@ -60,6 +62,12 @@ class Evaluator:
         plain = copy.copy(self)
         plain.condition = self.condition.without_margins()
         return plain
+
+    def as_stated(self) -> "Evaluator":
+        """The same state, judged with nothing waived."""
+        strict = copy.copy(self)
+        strict.condition = self.condition.stated
+        return strict
 
     def path(self, u: Array) -> Array:
         """h along one period of `u` on the worst member, (instants, k). Seldom a new rollout."""
@@ -86,6 +94,7 @@ class Evaluator:
         A rollout that failed has -inf throughout. Stops short of the clock time `until`, and then
         returns fewer rows than it was given.
         """
+        self.furthest = max(self.furthest, periods)
         size = self.predictor.capacity // self.predictor.members
         if until is None and len(u) <= size:
             return self._slacks(u, periods)

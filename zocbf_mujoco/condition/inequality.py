@@ -16,7 +16,7 @@ from zocbf_mujoco.errors import InputError, unknown_name
 from zocbf_mujoco.uncertainty.margin import Margin, Margins
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.arrays import least
-from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.checks import Array, Mask
 
 Rate = float | Callable[[Array], ArrayLike]
 Gamma = Rate | Mapping[str, Rate]
@@ -53,6 +53,8 @@ class Condition:
         self._margin: Array | Callable[[Array], ArrayLike] | None = None
         self.margins: Margins | None = None
         """The margins that grow with the time ahead. `_margin` is the paper's m."""
+        self._waived: Mask | None = None
+        self._stated: Condition | None = None
         if callable(margin):
             self._margin = margin
             return
@@ -64,6 +66,29 @@ class Condition:
         if any(each != Margin() for each in growing):
             self.margins = Margins(growing, period, delay)
 
+    @property
+    def stated(self) -> "Condition":
+        """The condition as the user gave it, with nothing waived."""
+        return self._stated or self
+
+    def waive(self, chosen: Mask) -> None:
+        """From now on, ask no δ and no margin of the `chosen` constraints, and of those alone."""
+        stated = self._stated or copy.copy(self)
+        self._delta, self.margins = stated._delta, stated.margins
+        self._stated, self._waived = (stated, chosen.copy()) if chosen.any() else (None, None)
+        self._delta = np.where(chosen, 0.0, self._delta)
+        if self.margins is not None and (self.margins.applies & chosen).any():
+            self.margins = left = copy.copy(self.margins)
+            left.base, left.growth = left.base * ~chosen, left.growth * ~chosen
+            left.applies = left.applies & ~chosen
+            if not left.applies.any():
+                self.margins = None
+
+    def rise(self, h: Array, u: Array, period: int) -> Array:
+        """By how much each constraint must rise from `h`, (k,), in that `period` of holding `u`."""
+        rise: Array = self._required_at(period, h[None])[0] - h
+        return rise if self._margin is None else rise + self._paper_margin(u[None])[0]
+
     def without_margins(self) -> "Condition":
         """The same condition on h itself, with no `Margin`."""
         plain = copy.copy(self)
@@ -72,6 +97,8 @@ class Condition:
 
     def allowance(self, u: Array) -> Array:
         """The error in each constraint that one period of `u` is allowed, (k,)."""
+        if self._stated is not None:
+            return self._stated.allowance(u)
         allowed: Array = np.zeros(self._kept.size)
         if self.margins is not None:
             allowed += self.margins.after(1)
@@ -146,6 +173,10 @@ class Condition:
         return allowed
 
     def _paper_margin(self, u: Array) -> Array:
+        margin = self._stated_margin(u)
+        return margin if self._waived is None else np.where(self._waived, 0.0, margin)
+
+    def _stated_margin(self, u: Array) -> Array:
         assert self._margin is not None
         if not callable(self._margin):
             return self._margin[None]

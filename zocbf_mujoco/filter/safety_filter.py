@@ -191,7 +191,7 @@ class SafetyFilter:
         if parts.supervisor is not None:
             parts.supervisor.reset()
         if parts.stuck is not None:
-            parts.stuck.mask[:] = False
+            parts.stuck.reset()
         self._update_ignored()
 
     def reload_model(self, model: Model | None = None) -> None:
@@ -251,6 +251,8 @@ class SafetyFilter:
         if parts.supervisor is not None:
             until = self._time_limit(started, share=1.0)
             choice, certified = parts.supervisor.certify(evaluator, proposal, nominal, until)
+        if parts.stuck is not None:
+            choice, certified = parts.stuck.restate(evaluator, choice, certified)
         return self._report(evaluator, nominal, proposal, choice, certified, started)
 
     def step(self, data: mujoco.MjData | Array, decision: Decision) -> None:
@@ -308,7 +310,7 @@ class SafetyFilter:
     def _set_aside_stuck(self, evaluator: Evaluator, remedy: Array) -> bool:
         stuck = self._parts.stuck
         if stuck is None or not stuck.find(evaluator, remedy):
-            return False
+            return stuck is not None and stuck.waive(evaluator, remedy)
         log.warning(
             "%s rests below 0, and no actuator can mend it. It is set aside until it holds "
             "again, and decisions are infeasible meanwhile. Leave it out of the barriers, or "

@@ -3,6 +3,9 @@
 A passive finger that rests a hair past its soft limit is the usual case. Flinging the arm does
 lift it for a moment, so the inequality would ask for just that, in every period. So is a
 finger whose own motor is too weak to lift it off that limit.
+
+One that rests just inside its limit is asked to rise too, by δ or a margin. Only those are waived
+for it, so that it is still kept >= 0.
 """
 
 import math
@@ -11,9 +14,13 @@ import mujoco
 import numpy as np
 
 from zocbf_mujoco.condition.evaluator import Evaluator
+from zocbf_mujoco.condition.inequality import Condition
 from zocbf_mujoco.controllers.inputs import InputSet
+from zocbf_mujoco.filter.reporting import log, named
 from zocbf_mujoco.model.actuators import Actuators
 from zocbf_mujoco.predictors.mujoco import MujocoPredictor
+from zocbf_mujoco.selectors.choice import Choice
+from zocbf_mujoco.utils.arrays import least, some
 from zocbf_mujoco.utils.checks import Array, Mask
 
 _WATCH_SECONDS = 0.3
@@ -24,6 +31,7 @@ _STEADY = 0.1
 """A resting constraint changes by less than this share of itself."""
 _NUDGES = (1e-3, 0.1, 1.0)
 """In metres or radians. The large ones leave a plateau of h."""
+_ROUNDING = 1e-9
 _SCALAR_JOINTS = (int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_SLIDE))
 
 
@@ -46,32 +54,108 @@ class StuckConstraints:
         self._periods_held = np.zeros(count, int)
         self.mask: Mask = np.zeros(count, bool)
         """The constraints that are set aside."""
+        # Apart from `_is_driven`, since another term of a minimum may be the one that fails.
+        self._is_driven_when_short = np.zeros(count, bool)
+        self._waived: Mask = np.zeros(count, bool)
+        self._periods_clear = np.zeros(count, int)
+        self._waived_in: Condition | None = None
+
+    def reset(self) -> None:
+        """Ask everything of every constraint again."""
+        self.mask[:] = False
+        if self._waived_in is not None:
+            self._set_waived(self._waived_in, np.zeros_like(self._waived))
 
     def find(self, evaluator: Evaluator, remedy: Array) -> bool:
         """Look among those violated now, given the search's `remedy`. Returns if any was added."""
         now = evaluator.now.min(axis=0)
-        is_violated, dofs = now <= 0, self._actuators.carrying
+        is_violated = now <= 0
         if not is_violated.any():
             return False
-        evaluator = self._exact(evaluator, evaluator.starts, evaluator.previous)
-        if (is_violated & ~self._is_driven).any():
-            self._is_driven |= self._changed_by_nudges(evaluator, remedy, dofs)
-        suspects = is_violated & ~self._is_driven
-        if (pinned := self._pinned_dofs(evaluator)).any():
-            suspects |= is_violated & ~self._changed_by_nudges(evaluator, remedy, dofs & ~pinned)
+        exact = self._exact(evaluator, evaluator.starts, evaluator.previous)
+        suspects = self._undriven(exact, remedy, is_violated, self._is_driven)
         if suspects.any():
-            held = np.tile(evaluator.previous, (evaluator.predictor.members, 1))
-            late = evaluator.predicted(held, self._periods)[0, 2 * self._periods // 3 :, -1]
+            late = self._late(exact)[0]
             rest = late[-1]
             suspects &= (rest < 0) & (np.ptp(late, axis=0) <= -_STEADY * rest)
             suspects &= abs(rest - now) <= np.maximum(-_STEADY * now, _SOFTNESS)
         self.mask = self.mask | suspects
+        if suspects.any():
+            # There is only one more search in this period.
+            self.waive(evaluator, remedy)
         return bool(suspects.any())
+
+    def waive(self, evaluator: Evaluator, remedy: Array) -> bool:
+        """Waive δ and the margins where the `remedy` shakes a resting constraint up to them.
+
+        Returns if any constraint was added.
+        """
+        now, condition = evaluator.now.min(axis=0), evaluator.condition
+        if not some(suspects := (_rise(evaluator, now) > 0) & ~self._waived & ~self.mask):
+            return False
+        suspects &= _rise(evaluator, np.zeros(len(now))) > 0
+        exact = self._exact(evaluator, evaluator.starts, evaluator.previous)
+        if suspects.any():
+            suspects = self._undriven(exact, remedy, suspects, self._is_driven_when_short)
+        if suspects.any():
+            # What can only be made worse, like a box that is pushed, must keep its margin.
+            suspects &= evaluator.path(remedy)[-1] > now + _ROUNDING
+        if suspects.any():
+            late = self._late(exact).min(axis=0)
+            rest, rise = late[-1], _rise(evaluator, late[-1])
+            suspects &= (rest >= 0) & (rise > 0)
+            suspects &= np.ptp(late, axis=0) <= _STEADY * np.maximum(rest, rise)
+        if not suspects.any():
+            return False
+        log.warning(
+            "%s rests too near 0 for its delta or margin, and no actuator can mend that. They are "
+            "waived while it does; it is still kept >= 0, and no decision is nominal or corrected "
+            "meanwhile. Give it a barrier of its own, with no delta or margin.",
+            named(evaluator.barriers.constraints, suspects),
+        )
+        self._set_waived(condition, self._waived | suspects)
+        return True
+
+    def restate(self, evaluator: Evaluator, choice: Choice, certified: bool) -> tuple[Choice, bool]:
+        """The period's choice, and whether it is certified, by the condition as it was stated.
+
+        It also ends the waivers that have not been needed for a while.
+        """
+        if self._waived_in is None:
+            return choice, certified
+        now = evaluator.now.min(axis=0)
+        stated = evaluator.as_stated().slacks(choice.u[None]).reshape(-1, len(now)).min(axis=0)
+        slack = np.minimum(choice.slack.reshape(-1, len(now)), stated).ravel()
+        is_clear = self._waived & (_rise(evaluator, now) <= 0)
+        self._periods_clear = np.where(is_clear, self._periods_clear + 1, 0)
+        self._set_waived(self._waived_in, self._waived & (self._periods_clear < self._periods))
+        # Short of the inequality, all that can be claimed is h >= 0.
+        return choice._replace(slack=slack, admissible=False), certified and least(now) >= 0
 
     def release(self, h: Array) -> None:
         """Take up again those that have held for a while, given each constraint's value now."""
         self._periods_held = np.where(self.mask & (h > 0), self._periods_held + 1, 0)
         self.mask = self.mask & (self._periods_held < self._periods)
+
+    def _set_waived(self, condition: Condition, waived: Mask) -> None:
+        condition.waive(waived)
+        self._waived, self._waived_in = waived, condition if waived.any() else None
+        self._periods_clear *= waived
+
+    def _undriven(self, evaluator: Evaluator, remedy: Array, among: Mask, known: Mask) -> Mask:
+        """Those `among` that no driven joint changes. It adds to the `known` driven ones."""
+        dofs = self._actuators.carrying
+        if (among & ~known).any():
+            known |= self._changed_by_nudges(evaluator, remedy, dofs)
+        undriven = among & ~known
+        if (pinned := self._pinned_dofs(evaluator)).any():
+            undriven |= among & ~self._changed_by_nudges(evaluator, remedy, dofs & ~pinned)
+        return undriven
+
+    def _late(self, evaluator: Evaluator) -> Array:
+        """h over the last third of the watch with the input held, (members, periods, k)."""
+        held = np.tile(evaluator.previous, (evaluator.predictor.members, 1))
+        return evaluator.predicted(held, self._periods)[:, 2 * self._periods // 3 :, -1]
 
     def _exact(self, like: Evaluator, starts: Array, previous: Array) -> Evaluator:
         return Evaluator(self._predictor, like.barriers, like.condition, starts, previous)
@@ -120,3 +204,8 @@ class StuckConstraints:
         previous = remedy + size * random.normal(size=len(remedy))
         nudged = self._exact(evaluator, starts, previous)
         return np.asarray(~np.isclose(nudged.now, evaluator.now, rtol=1e-9, atol=1e-12).all(axis=0))
+
+
+def _rise(evaluator: Evaluator, h: Array) -> Array:
+    """By how much the stated condition asks each constraint to rise, were it to rest at `h`."""
+    return evaluator.condition.stated.rise(h, evaluator.previous, evaluator.furthest)
