@@ -54,7 +54,7 @@ def at_rest(x, u):
 
 
 INNER = zocbf.InnerController(speed_loop, period=0.02, memory=[0.0])
-BACKUP = zocbf.Backup(stop, 3.0, at_rest, coast=0.5, dwell=0.3)
+BACKUP = zocbf.Backup(stop, 3.0, at_rest, coast=0.5, dwell=0.3, max_checks=6)
 
 
 def cart_filter(model=None, barriers=wall, **changes):

@@ -113,11 +113,13 @@ class _Audit:
             elif period >= periods or parts.supervisor is None:
                 u = last
             else:
-                evaluator = parts.evaluator(parts.predictor.load(plant.measure()), last)
+                measured = plant.measure()
+                parts.memory.restore(plant.memory)
+                evaluator = parts.evaluator(parts.predictor.load(measured), last)
                 u = parts.supervisor.rollout.policy.act(*evaluator.present())[0]
             applied, last = last if world.settings.plant.delay else u, u
             try:
-                x = plant.advance(plant.controls.of(applied))
+                x = plant.apply(applied)
             except Diverged:
                 break
             true.append(self._barriers(x, frozen(np.tile(applied, (len(x), 1)))))

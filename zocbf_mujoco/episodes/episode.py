@@ -194,7 +194,7 @@ class _Loop:
             row.update(status=STATUSES.index("unfiltered"), rollouts=0, seconds=0.0)
             row.update(mismatch=False)
         else:
-            decision = episode.safety.filter(plant.last_measurement(), nominal)
+            decision = episode.safety.filter(plant.last_measurement(), nominal, plant.memory)
             u = decision.u
             row.update(status=STATUSES.index(decision.status), slack=decision.slack)
             row.update(rollouts=decision.rollouts, seconds=decision.seconds)
@@ -204,13 +204,13 @@ class _Loop:
         row["intervened"] = u.tolist() != limited.tolist()
         applied = self._previous if world.settings.plant.delay else u
         self._previous = u
-        row.update(u=applied, ctrl=plant.controls.of(applied))
         try:
-            x = plant.advance(row["ctrl"])
+            x = plant.apply(applied)
         except Diverged as error:
             # MuJoCo has reset the plant, so the last true state is this period's first.
             episode.diverged, episode.final = str(error), row
             x = plant.any_state()
+        row.update(u=applied, ctrl=plant.first_ctrl)
         with np.errstate(all="ignore"):
             h = self._judge(x, checks.frozen(np.tile(applied, (len(x), 1))))
         if episode.diverged is not None:

@@ -70,7 +70,7 @@ class Parts:
         """The user's functions that rollouts call: barriers by name, and any inner controller."""
         if self.closed_loop is not None:
             self.audited[None] = self.closed_loop.loop.guarded
-        self.memory = Memory(self.closed_loop and self.closed_loop.loop)
+        self.memory = Memory(None if self.closed_loop is None else self.closed_loop.loop)
         self._dry_run(advise)
         self.condition = self._condition(given)
         self.search_budget, plan_checks = self._budget(given)

@@ -114,7 +114,7 @@ class Clones:
     def wild(self, states: Array) -> Mask | None:
         """Which states have diverged. MuJoCo inspects one only when the next step begins."""
         tame = abs(states[:, self._motion]) < mujoco.mjMAXVAL
-        return None if every(tame) else ~np.logical_and.reduce(tame, axis=1)
+        return None if every(tame) else np.asarray(~np.logical_and.reduce(tame, axis=1))
 
     def derive(self, rows: Array, names: Sequence[str], forces: bool) -> dict[str, Any]:
         """The derived fields `names` at one state of each rollout; NaN where that fails."""

@@ -165,7 +165,7 @@ class _Rollouts:
 
     def _discard_unusable(self, joined: Array) -> None:
         pool, nu = self._pool, self._fields.model.nu
-        unusable = ~np.isfinite(joined).all(axis=1)
+        unusable = np.asarray(~np.isfinite(joined).all(axis=1))
         if pool.last_error is None and some(unusable & ~self._failed):
             pool.last_error = InputError("the inner controller returned NaN or infinity.")
         self._fail(unusable)

@@ -24,6 +24,9 @@ _REFINEMENT = 2
 class EquationsPlant:
     """Its user-facing `data` has `time` and `state`. See `MujocoPlant` for the methods."""
 
+    memory = None
+    """Equations have no inner controller."""
+
     def __init__(
         self,
         system: System | DiscreteSystem,
@@ -40,6 +43,7 @@ class EquationsPlant:
         noise = settings.plant.noise.state
         self._noise = checks.vector("plant.noise.state", noise, len(start), broadcast=True)
         self._measurement = start
+        self.first_ctrl = np.empty(0)
         model_only = settings.plant.model_fields_set - {"noise", "delay"}
         model_only |= settings.plant.noise.model_fields_set - {"state"}
         model_only |= settings.start.model_fields_set - {"state"}
@@ -82,8 +86,9 @@ class EquationsPlant:
         """The state without noise, for the outcome checks."""
         return SimpleNamespace(time=self.time, state=self._state.copy())
 
-    def advance(self, ctrl: Array) -> Array:
-        """Hold `ctrl` for a period. Returns the states along it, with both of its ends."""
+    def apply(self, u: Array) -> Array:
+        """Hold the input `u` for a period. Returns the states along it, with both of its ends."""
+        self.first_ctrl = ctrl = self.controls.of(u)
         with np.errstate(all="ignore"):
             path = np.concatenate(
                 [self._state[None], self._advance(self._state[None], ctrl[None])[0]]

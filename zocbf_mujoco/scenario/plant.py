@@ -8,9 +8,11 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.controllers.inputs import Controls, ToCtrl
+from zocbf_mujoco.controllers.inner import InnerController, InnerLoop
+from zocbf_mujoco.controllers.inputs import Commands, Controls, ToCtrl
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model import validation
+from zocbf_mujoco.model.actuators import control_range
 from zocbf_mujoco.model.fields import INTEGRATION, Fields, find, state_of
 from zocbf_mujoco.model.quiet import quiet_mujoco
 from zocbf_mujoco.model.states import States
@@ -31,13 +33,21 @@ class MujocoPlant:
     """The simulated robot, with the scenario's noise, pushes, motions and model error."""
 
     def __init__(
-        self, known: mujoco.MjModel, settings: schema.Settings, to_ctrl: ToCtrl | None, inputs: int
+        self,
+        known: mujoco.MjModel,
+        settings: schema.Settings,
+        to_ctrl: ToCtrl | None,
+        inputs: int,
+        inner: InnerController | None = None,
     ) -> None:
         """`known` is the model that filter and controller have; the plant may differ from it."""
         self.model = model = scaled(known, **settings.plant.factors)
         self.data = mujoco.MjData(model)
         self.substeps = validation.substeps(model, settings.filter.period)
-        self.controls = Controls(to_ctrl, inputs, model)
+        self.controls = Commands(inputs, model) if inner else Controls(to_ctrl, inputs, model)
+        self.first_ctrl = np.zeros(model.nu)
+        """The controls with which the last period began."""
+        self._loop = None if inner is None else InnerLoop(inner, known, settings.filter.period)
         self._is_rate_limited = settings.filter.rate_limits is not None
         self._known = known
         self._sensed = mujoco.MjData(known)
@@ -56,12 +66,19 @@ class MujocoPlant:
             (_mocap_body(model, name), m) for name, m in settings.plant.motions.items()
         ]
         self._measurement = self._shown = np.empty(0)
+        self._is_measured = False
+        """Whether `_measurement` is of the present instant."""
         self._own_wrenches = np.zeros_like(self.data.xfrc_applied)
 
     @property
     def time(self) -> float:
         """Seconds since the start."""
         return float(self.data.time)
+
+    @property
+    def memory(self) -> Array | None:
+        """The inner controller's memory, (size,); None without one."""
+        return None if self._loop is None else self._loop.memory_at(self._measured())
 
     def initial_input(self) -> Array:
         """The input that counts as applied before the first period."""
@@ -77,6 +94,19 @@ class MujocoPlant:
 
     def measure(self) -> mujoco.MjData:
         """The state as the robot would know it: with noise, and without the pushes."""
+        sensed = self._sense()
+        with quiet_mujoco:
+            mujoco.mj_forward(self._known, sensed)
+        self._shown = state_of(self._known, sensed)
+        return sensed
+
+    def _measured(self) -> Array:
+        """This instant's measurement, which filter and inner controller share."""
+        if not self._is_measured:
+            self._sense()
+        return self._measurement
+
+    def _sense(self) -> mujoco.MjData:
         sensed = self._sensed
         self._disturb()
         mujoco.mj_setState(self._known, sensed, state_of(self.model, self.data), INTEGRATION)
@@ -88,10 +118,7 @@ class MujocoPlant:
             )
             mujoco.mj_integratePos(self._known, sensed.qpos, position, 1.0)
             sensed.qvel += velocity
-        self._measurement = state_of(self._known, sensed)
-        with quiet_mujoco:
-            mujoco.mj_forward(self._known, sensed)
-        self._shown = state_of(self._known, sensed)
+        self._measurement, self._is_measured = state_of(self._known, sensed), True
         return sensed
 
     def take_writes(self, data: mujoco.MjData, nominal: Array) -> list[str]:
@@ -138,38 +165,58 @@ class MujocoPlant:
         """A copy of the true state, with its contacts and derived fields."""
         return self._forward(state_of(self.model, self.data))
 
-    def advance(self, ctrl: Array) -> States:
-        """Hold `ctrl` for a period. Returns the state at each of its instants, both ends too."""
-        model, data = self.model, self.data
-        data.ctrl[:] = ctrl
+    def apply(self, u: Array) -> States:
+        """Hold the input `u` for a period. Returns the state at each instant, both ends too."""
+        model, data, loop = self.model, self.data, self._loop
+        if loop is None:
+            data.ctrl[:] = self.first_ctrl = self.controls.of(u)
         rows = np.empty((self.substeps + 1, self._fields.state_size))
         disturbed = self._pushes or self._motions
         with quiet_mujoco:
             for step, row in enumerate(rows):
                 if disturbed:
                     self._disturb()
+                if loop is not None and step < self.substeps and not step % loop.steps:
+                    self._update(loop, u, is_first=not step)
+                self._is_measured = False
                 mujoco.mj_getState(model, data, row, INTEGRATION)
                 try:
                     if step < self.substeps:
                         mujoco.mj_step(model, data)
                 except mujoco.FatalError as error:
                     raise Diverged(str(error)) from None
+        self._require_sound()
+        return self._states(rows)
+
+    def _update(self, loop: InnerLoop, u: Array, is_first: bool) -> None:
+        # A controller that fails on a diverged state is not the one to blame.
+        self._require_sound()
+        self.data.ctrl[:] = ctrl = loop.update(self._measured(), u, self.model)
+        if is_first:
+            self.first_ctrl = np.clip(ctrl, *control_range(self.model))
+
+    def _require_sound(self) -> None:
+        data = self.data
         for warning in np.flatnonzero(data.warning.number):
             raise Diverged(mujoco.mju_warningText(int(warning), data.warning.lastinfo[warning]))
         if not (abs(data.qvel) < mujoco.mjMAXVAL).all():
             raise Diverged("a velocity is NaN or huge.")
-        return self._states(rows)
 
     @contextlib.contextmanager
     def branch(self) -> Iterator[None]:
-        """Whatever the plant does inside it is undone, its noise and a divergence too."""
+        """Whatever the plant does inside it is undone, its noise, memory and divergence too."""
         state, random = state_of(self.model, self.data), self._random.bit_generator.state
+        measured = self._measurement, self._is_measured
+        memory = None if self._loop is None else self._loop.memory
         try:
             yield
         finally:
             mujoco.mj_setState(self.model, self.data, state, INTEGRATION)
             self.data.warning.number[:] = 0
             self._random.bit_generator.state = random
+            self._measurement, self._is_measured = measured
+            if self._loop is not None:
+                self._loop.memory = memory
 
     def any_state(self) -> States:
         """A valid state, at which to learn the shape of h when the plant has none to offer."""

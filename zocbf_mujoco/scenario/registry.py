@@ -46,6 +46,7 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
     "backup": _named(
         braking.brake_force, braking.brake_velocity, hold.hold_station, safety.brake_to_stand
     ),
+    "inner": _named(),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),
     "system": _named(kinematic.paper_robot),
     "route": _named(route.sine, route.waypoints),
@@ -59,7 +60,7 @@ _PROVIDERS = {
     "route": "a [route] table",
     "terrain": "a [terrain] table",
 }
-_OPEN_TO_USERS = ("barrier", "controller", "outcome", "backup")
+_OPEN_TO_USERS = ("barrier", "controller", "outcome", "backup", "inner")
 
 
 class Builder:

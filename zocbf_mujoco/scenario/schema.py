@@ -60,6 +60,13 @@ class BackupUse(Use):
     max_checks: int = 12
 
 
+class InnerUse(Use):
+    """The robot's own controller, with what it sets in place of that controller's defaults."""
+
+    period: Positive | None = None
+    memory: list[Real] | None = None
+
+
 class Limits(Table):
     """The box that every input lies in."""
 
@@ -86,6 +93,7 @@ class Filter(Table):
     rate_limits: Numbers | None = None
     weights: Numbers | None = None
     to_ctrl: str | None = None
+    inner: InnerUse | None = None
     intersample: bool = True
     lookahead: int = 1
     backup: BackupUse | None = None

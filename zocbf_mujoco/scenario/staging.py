@@ -14,6 +14,7 @@ from zocbf_mujoco.model.fields import find
 from zocbf_mujoco.model.systems import DiscreteSystem, System
 from zocbf_mujoco.scenario import schema
 from zocbf_mujoco.scenario.equations_plant import EquationsPlant
+from zocbf_mujoco.scenario.inner import build_inner
 from zocbf_mujoco.scenario.plant import MujocoPlant
 from zocbf_mujoco.scenario.registry import Builder
 from zocbf_mujoco.uncertainty.ensemble import scaled
@@ -42,11 +43,12 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
     robot.edit(spec)
     model = mjcf.compile_spec(spec, settings.model)
     robot.measure(model)
-    to_ctrl = builder.function(settings.filter.to_ctrl) or robot.to_ctrl
+    inner = build_inner(builder, settings.filter.inner)
+    to_ctrl = builder.function(settings.filter.to_ctrl) or (None if inner else robot.to_ctrl)
     barriers = _barriers(settings, builder)
     model = scaled(with_sensors(spec, model, barriers), **settings.parameters.factors)
     box = _box(model, settings, to_ctrl)
-    plant = MujocoPlant(model, settings, to_ctrl, len(box[0]))
+    plant = MujocoPlant(model, settings, to_ctrl, len(box[0]), inner)
     robot.place(plant.model, plant.data)
     _set_start(plant.model, plant.data, settings.start)
     return Stage(model, spec, plant, box, to_ctrl, barriers)
@@ -82,7 +84,7 @@ def _barriers(settings: schema.Settings, builder: Builder) -> dict[str, Any]:
 
 def _box(model: Any, settings: schema.Settings, to_ctrl: ToCtrl | None) -> tuple[Array, Array]:
     stated = settings.filter.limits
-    return input_limits(model, stated and (stated.low, stated.high), to_ctrl)
+    return input_limits(model, stated and (stated.low, stated.high), to_ctrl, settings.filter.inner)
 
 
 def _set_start(model: mujoco.MjModel, data: mujoco.MjData, start: schema.Start) -> None:

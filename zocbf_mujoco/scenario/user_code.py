@@ -25,16 +25,16 @@ class UserCode:
         self.imported: set[Path] = set()
         """The files beside the user's that those imported."""
 
-    def function(self, reference: str) -> Any:
-        """The callable that "file.py:function" names. The file is run on first use."""
+    def function(self, reference: str, *kinds: type) -> Any:
+        """The callable, or one of `kinds`, that "file.py:name" names. The file is run once."""
         name, _, attribute = reference.rpartition(":")
         if not name.endswith(".py"):
             raise InputError(f'{reference!r} must name a function, as in "file.py:function".')
         if name not in self.modules:
             self.modules[name] = self._run(self._scenario.path(name))
         members = vars(self.modules[name])
-        if not callable(members.get(attribute)):
-            functions = [key for key, value in members.items() if callable(value)]
+        functions = [k for k, value in members.items() if callable(value) or type(value) in kinds]
+        if attribute not in functions:
             raise InputError(f"{name}: {unknown_name('function', attribute, functions)}")
         return members[attribute]
 

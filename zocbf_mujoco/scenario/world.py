@@ -12,6 +12,7 @@ from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.safety_filter import SafetyFilter
 from zocbf_mujoco.model.fields import find, names_of
 from zocbf_mujoco.scenario import schema, staging
+from zocbf_mujoco.scenario.inner import build_inner
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.registry import Builder
 from zocbf_mujoco.uncertainty.ensemble import Ensemble
@@ -62,6 +63,7 @@ class World:
             margin=self._per_barrier("margin"),
             limits=(self.inputs.low, self.inputs.high),
             to_ctrl=self.to_ctrl,
+            inner=build_inner(self._builder, stated.inner),
             backup=self._backup(stated.backup),
             ensemble=None if stated.ensemble is None else Ensemble(**dict(stated.ensemble)),
             threads=threads or stated.threads,
@@ -74,7 +76,7 @@ class World:
         if self._builder.robot.input_names and self.settings.filter.to_ctrl is None:
             return list(self._builder.robot.input_names)
         names = [] if self.spec is None else names_of(self.model, "actuator")
-        if self.to_ctrl is not None or len(names) != self.inputs.size:
+        if not self.plant.controls.is_identity or len(names) != self.inputs.size:
             names = [""] * self.inputs.size
         return [name or str(i) for i, name in enumerate(names)]
 
