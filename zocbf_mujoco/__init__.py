@@ -9,6 +9,7 @@ from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
 from zocbf_mujoco.backup.ready.hold import hold_station
 from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.controllers.inner import InnerController
+from zocbf_mujoco.controllers.onnx import onnx_policy
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
 from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.safety_filter import SafetyFilter
@@ -54,6 +55,7 @@ __all__ = [
     "estimate_margin",
     "hold_station",
     "load_recording",
+    "onnx_policy",
     "verify",
 ]
 
