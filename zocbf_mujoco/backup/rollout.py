@@ -68,21 +68,21 @@ class PlanRollout:
             self._check_together(evaluator, plans[first : first + size], ranked, until)
 
     def room(self, evaluator: Evaluator, plan: Plan) -> Array:
-        """By how much `plan` keeps each constraint's `Margin`, or 0 if it retreats from it, (k,).
+        """By how much each period of `plan` keeps each constraint's `Margin`, (periods, k).
 
-        Any move makes a plan longer, and so its margin wider. Without the exception for a retreat,
-        a robot that rests at its margin could never leave.
+        A plan that retreats from a constraint answers only for the margin's base. Any move makes a
+        plan longer, and so its margin wider: a robot that rests at its margin could never leave.
         """
         whole, condition, now = plan.joined(), evaluator.condition, evaluator.now
-        spare: Array = whole.spare.min(axis=0)
         if condition.margins is None:
-            return spare
+            return whole.spare
         gain, dip = whole.h[-1] - now[0], now.min(axis=0) - whole.lows.min(axis=0)
         # It must win back the margin of a resting robot at the inequality's pace.
         lack = np.minimum(now[:1] - condition.margins.after(1 + self._dwell), 0.0)
         due = np.where(lack < 0, condition.required(lack) - lack, 0.0)[0]
         retreats = (gain > due) & (dip <= _DIP * gain)
-        return np.where(retreats, np.maximum(spare, 0.0), spare)
+        beyond_base = whole.lows - condition.margins.base
+        return np.where(retreats, np.maximum(whole.spare, beyond_base), whole.spare)
 
     def _check_together(
         self, evaluator: Evaluator, plans: list[Plan], ranked: bool, until: float | None

@@ -77,7 +77,7 @@ class Supervisor:
             slack = proposal.slack if is_proposal else evaluator.slacks(plan.script[:1])[0]
         self._keep(plan)
         self.chosen = plan
-        self.room = self.rollout.room(evaluator, plan) if plan.finished else None
+        self.room = self.rollout.room(evaluator, plan).min(axis=0) if plan.finished else None
         if evaluator.condition.margins is not None:
             admissible = admissible and least(plan.joined().spare) >= 0
         rollouts = proposal.rollouts + len(search.checked)
@@ -197,8 +197,7 @@ class _PlanSearch:
             return Plan((self._fallbacks(stored_inputs) or [proposal[None]])[0])
         if certified := [plan for plan in finished if plan.certified]:
             certified = self._holding(certified) or certified
-            room = np.array([self._rollout.room(self._evaluator, plan) for plan in certified])
-            return certified[violation(room, np.ones(room.shape[1])).argmin()]
+            return self._quickest_back(certified)
         if holding := [plan for plan in self._holding(finished) if least(plan.lowest()) >= 0]:
             return max(holding, key=Plan.nearest_rest)
         if self._holding_is_harmless(proposal):
@@ -213,6 +212,18 @@ class _PlanSearch:
     def _holding(self, plans: list[Plan]) -> list[Plan]:
         """Those that keep the stored anchor. Any other would give up the ground lost since."""
         return [plan for plan in plans if plan.anchor is self._anchor is not None]
+
+    def _quickest_back(self, plans: list[Plan]) -> Plan:
+        """The plan that lacks the least of the margins, summed over its time."""
+        margins = self._evaluator.condition.margins
+        assert margins is not None
+        rooms = [self._rollout.room(self._evaluator, plan) for plan in plans]
+        # A short plan goes on lacking what it lacked when it came to rest.
+        periods = np.arange(max(map(len, rooms)))
+        padded = np.array([room.take(periods, axis=0, mode="clip").ravel() for room in rooms])
+        # As a share of each margin, since barriers have different units.
+        urgency = 1 / np.where(margins.applies, margins.after(1), 1.0)
+        return plans[violation(padded, np.tile(urgency, len(periods))).argmin()]
 
     def _holding_is_harmless(self, u: Array) -> bool:
         """Whether the robot is safe and stays put under `u`: only the backup is at fault."""

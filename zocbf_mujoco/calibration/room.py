@@ -27,10 +27,10 @@ def lack_of_room(episodes: Episodes, settings: Settings, margins: Margins) -> li
             signs.append(f"{name} must be {needed:.3g}, and was never above {max(seen):.3g}")
     for name, table in settings.outcomes.items():
         before, after = (sum(r["outcome"][name] for r in each) for each in (without, within))
-        if not table.unsafe and after < before:
+        if not table.unsafe and before > after == 0:
             signs.append(
-                f"{name} came true in {after} of {len(within)} trial episodes, and in {before} "
-                "without the margins"
+                f"{name} came true in {before} of {len(without)} trial episodes without them, and "
+                "in none with them"
             )
     if _share_short(within) > _MOSTLY > _share_short(without):
         signs.append(f"they could not be kept in {_share_short(within):.0%} of the trial periods")
