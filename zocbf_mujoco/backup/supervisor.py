@@ -220,10 +220,10 @@ class _PlanSearch:
         rooms = [self._rollout.room(self._evaluator, plan) for plan in plans]
         # A short plan goes on lacking what it lacked when it came to rest.
         periods = np.arange(max(map(len, rooms)))
-        padded = np.array([room.take(periods, axis=0, mode="clip").ravel() for room in rooms])
-        # As a share of each margin, since barriers have different units.
-        urgency = 1 / np.where(margins.applies, margins.after(1), 1.0)
-        return plans[violation(padded, np.tile(urgency, len(periods))).argmin()]
+        padded = np.array([room.take(periods, axis=0, mode="clip") for room in rooms])
+        # As a share of each margin, since units differ. Squared, since one deep dip is worst.
+        lack = np.minimum(padded, 0) / np.where(margins.applies, margins.after(1), 1.0)
+        return plans[int(np.square(lack).sum(axis=(1, 2)).argmin())]
 
     def _holding_is_harmless(self, u: Array) -> bool:
         """Whether the robot is safe and stays put under `u`: only the backup is at fault."""
