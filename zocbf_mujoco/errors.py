@@ -7,9 +7,13 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 NO_RETURN = "returned None. Is its `return` missing?"
 _MOST_NAMES_LISTED = 20
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
+_ERRSTATE = np.errstate()(lambda: None).__code__
+"""The frame that `@np.errstate` puts between a function and its caller."""
 
 
 class ZocbfError(Exception):
@@ -31,7 +35,9 @@ class ZocbfWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `ZocbfWarning` that points at the user's own line."""
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_code is _ERRSTATE
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ZocbfWarning, stacklevel=level)
 
