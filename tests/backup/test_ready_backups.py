@@ -10,6 +10,7 @@ from support import closed_loop, data_at, from_xml
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco import barriers
+from zocbf_mujoco.filter.safety_filter import parts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:the input does not move")
 
@@ -255,3 +256,27 @@ def test_a_used_backup_pickles_and_fits_itself_to_another_robot(actuator, backup
     assert expected.status == "corrected"
     for twin in (used, copy.deepcopy(used), pickle.loads(pickle.dumps(used))):
         assert filtered(other, twin).filter(start, [1]).u == expected.u
+
+
+def test_brake_force_holds_against_a_push_on_a_body():
+    model = rail(MOTOR)
+    start = data_at(model)
+    start.xfrc_applied[1, 0] = 3
+    assert farthest(model, by_force(), start, 20) > 0.95 * WALL
+
+
+def test_brake_force_cancels_forces_and_torques_anywhere_on_a_chain():
+    model = from_xml("""
+    <mujoco><option timestep="0.01"/><worldbody>
+      <body><joint name="x" axis="0 0 1"/><geom pos="0.2 0 0" size="0.05"/>
+        <body pos="0.4 0 0"><joint name="y" axis="0 1 0"/><geom pos="0.2 0.1 0" size="0.05"/>
+          <body pos="0.3 0 0.1"><geom size="0.03"/></body></body></body></worldbody>
+      <actuator><motor joint="x" ctrlrange="-50 50"/><motor joint="y" ctrlrange="-50 50"/>
+      </actuator></mujoco>""")
+    data, backup = data_at(model, [0.1, -0.7]), by_force()
+    data.xfrc_applied[1:] = np.random.default_rng(0).normal(size=(3, 6))
+    parts = parts_of(filtered(model, backup))
+    present = parts.evaluator(parts.predictor.load(data), np.zeros(2)).present()
+    data.ctrl[:] = backup.policy(*present)[0]
+    mujoco.mj_forward(model, data)
+    assert data.qacc == pytest.approx([0, 0], abs=1e-9)

@@ -74,6 +74,17 @@ def test_a_rebuilt_filter_keeps_the_arguments_as_they_were_given():
     assert safety.constraints == ("nose",)
 
 
+def test_a_ready_barrier_keeps_its_arguments_as_they_were_given():
+    model, limit, names = from_xml(CART), np.array([0.5]), {"s": 1}
+    barrier = zocbf.barriers.joint_speed(limit, joints=names.keys())
+    safety = zocbf.SafetyFilter(model, barrier, period=0.05)
+    limit *= 5
+    names.clear()
+    model.body_mass[1] = 2
+    for each in (safety, pickle.loads(pickle.dumps(safety))):
+        assert each.filter(data_at(model), [0]).h.tolist() == [0.5, 0.5]
+
+
 def test_a_newly_compiled_model_is_noticed_and_can_be_loaded():
     spec = mujoco.MjSpec.from_string(CART)
     safety = zocbf.SafetyFilter(spec.compile(), NOSE, period=0.05, gamma=0.5, threads=1)
@@ -121,6 +132,29 @@ def test_a_copy_follows_the_model_that_was_copied_with_it():
     other_model.body_pos[1, 0] = 0.25
     assert twin.filter(data_at(other_model), [0]).h == 0.25
     assert safety.filter(data_at(model), [0]).h == 0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_data_that_was_pickled_with_its_model_is_no_stranger_after_an_edit():
+    model = from_xml(CART)
+    safety = zocbf.SafetyFilter(model, NOSE, period=0.05, threads=1)
+    model, data, safety = pickle.loads(pickle.dumps((model, data_at(model), safety)))
+    model.body_pos[1, 0] = 0.25
+    assert safety.filter(data, [0]).h == 0.25
+    model.opt.timestep = 0.005
+    assert safety.filter(data, [0]).h == 0.25
+    data.model.body_mass[1] = 3
+    data.model.opt.timestep = 0.005
+    with pytest.warns(zocbf.ZocbfWarning, match="other parameters"):
+        safety.filter(data, [0])
+
+
+def test_a_plant_that_misses_an_edit_to_the_filters_model_is_noticed():
+    model = from_xml(CART)
+    data, safety = data_at(copy.copy(model)), zocbf.SafetyFilter(model, NOSE, period=0.05)
+    model.body_mass[1] = 2
+    with pytest.warns(zocbf.ZocbfWarning, match="other parameters"):
+        safety.filter(data, [0])
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

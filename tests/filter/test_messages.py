@@ -42,6 +42,8 @@ class Wrapped:
         ({"to_ctrl": no_return}, "to_ctrl"),
         ({"backup": zocbf.Backup(no_return, 1.0, at_rest)}, "the backup's policy"),
         ({"backup": zocbf.Backup(zero, 1.0, no_return)}, "the backup's 'settled'"),
+        ({"backup": zocbf.brake_force(1.0, 0.1, settled=no_return)}, "the backup's 'settled'"),
+        ({"gamma": no_return}, r"gamma\(s\)"),
         ({"model": zocbf.System(no_return, np.ones_like, 1), "barriers": first_state}, "f"),
         ({"model": zocbf.DiscreteSystem(no_return, 1), "barriers": first_state}, "step"),
     ],
@@ -110,3 +112,44 @@ def test_the_period_that_is_advised_is_accepted(timestep):
 def test_a_misspelt_dtype_is_an_input_error():
     with pytest.raises(zocbf.InputError, match="floating-point type, got 'flaot32'"):
         zocbf.SafetyFilter(double_integrator(), wall, period=0.1, dtype="flaot32")
+
+
+@pytest.mark.parametrize(
+    ("settled", "mistake"),
+    [(lambda x, u: x.qpos[:, 0] < 5, "bool values"), (lambda x, u: 1.0, r"shape \(\)")],
+)
+def test_a_further_settled_is_checked_like_any_other(settled, mistake):
+    backup = zocbf.brake_force(1, 0.1, settled=settled)
+    with pytest.raises(zocbf.InputError, match=f"^the backup's 'settled' returned {mistake}"):
+        zocbf.SafetyFilter(double_integrator(), wall, period=0.1, backup=backup)
+
+
+def fails_far_away(s):
+    return 0.1 * s if np.max(s) <= 100 else {}["far"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message", "cause"),
+    [
+        ({"margin": no_return}, "margin(u) returned None. Is its `return`", type(None)),
+        ({"margin": lambda u: u[:, 3]}, "margin(u) raised IndexError", IndexError),
+        ({"gamma": lambda s: {}["rate"]}, "gamma(s) raised KeyError: 'rate'", KeyError),
+        ({"gamma": lambda: 0.1}, "gamma(s) raised TypeError", TypeError),
+        ({"gamma": fails_far_away}, "gamma(s) raised KeyError: 'far'", KeyError),
+    ],
+)
+def test_a_mistake_in_a_margin_or_gamma_function_is_named(options, message, cause):
+    model = double_integrator()
+    with pytest.raises(zocbf.InputError, match=f"^{re.escape(message)}") as caught:
+        zocbf.SafetyFilter(model, wall, period=0.1, **options).filter(data_at(model, -200), [0])
+    assert isinstance(caught.value.__cause__, cause)
+
+
+def test_warnings_point_at_the_users_line():
+    model, heavier = double_integrator(), double_integrator()
+    heavier.body_mass[1] *= 2
+    with pytest.warns(zocbf.ZocbfWarning) as when_built:
+        safety = zocbf.SafetyFilter(model, lambda x, u: np.ones(len(u)), period=0.1)
+    with pytest.warns(zocbf.ZocbfWarning) as when_called:
+        safety.filter(data_at(heavier), [0])
+    assert {each.filename for each in [*when_built, *when_called]} == {__file__}

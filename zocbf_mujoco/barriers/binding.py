@@ -1,9 +1,10 @@
 """Lets a ready barrier be made without a model, and look its names up on first use."""
 
+import copy
 import functools
 import weakref
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, ParamSpec
+from collections.abc import Callable, Iterable, Iterator, MappingView, Sequence
+from typing import Any, NamedTuple, ParamSpec
 
 import mujoco
 import numpy as np
@@ -75,15 +76,28 @@ class ReadyBarrier:
 
 
 def ready(factory: Callable[_Arguments, ReadyBarrier]) -> Callable[_Arguments, Barrier]:
-    """Makes a factory's barriers pickle, as the call that made them."""
+    """Makes a factory's barriers pickle, as the call that made them, with its arguments copied."""
 
     @functools.wraps(factory)
     def make(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Barrier:
-        barrier = factory(*arguments, **keywords)
-        barrier.recipe = functools.partial(make, *arguments, **keywords)
+        # They are read again after each model edit, when the caller may have reused them.
+        own: Any = [_copied(each) for each in arguments]
+        named: Any = {name: _copied(each) for name, each in keywords.items()}
+        barrier = factory(*own, **named)
+        barrier.recipe = functools.partial(make, *own, **named)
         return barrier
 
     return make
+
+
+def _copied(argument: object) -> object:
+    # An iterator would be used up, and a dict's keys follow the dict and cannot be copied.
+    if isinstance(argument, Iterator | MappingView) and isinstance(argument, Iterable):
+        argument = list(argument)
+    try:
+        return copy.deepcopy(argument)
+    except TypeError:
+        return argument  # The factory names that mistake.
 
 
 def add_sensors(spec: mujoco.MjSpec, barriers: Barriers) -> mujoco.MjModel:

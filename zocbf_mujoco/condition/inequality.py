@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zocbf_mujoco.errors import InputError, unknown_name
+from zocbf_mujoco.errors import NO_RETURN, InputError, ZocbfWarning, unknown_name
 from zocbf_mujoco.uncertainty.margin import Margin, Margins
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.arrays import least
@@ -112,7 +112,9 @@ class Condition:
         for columns, curve in self._curves:
             now = h[..., columns]
             # Clipped, so that a curve that breaks |γ(s)| <= |s| cannot permit a crossing.
-            lowest[..., columns] -= np.clip(curve(now), np.minimum(now, 0), np.maximum(now, 0))
+            lowest[..., columns] -= np.clip(
+                _result("gamma(s)", curve, now), np.minimum(now, 0), np.maximum(now, 0)
+            )
         return lowest
 
     def slacks(self, now: Array, h: Array, u: Array) -> Array:
@@ -180,7 +182,7 @@ class Condition:
         assert self._margin is not None
         if not callable(self._margin):
             return self._margin[None]
-        margin = checks.floats("margin(u)", self._margin(u))
+        margin = _result("margin(u)", self._margin, u)
         if margin.shape not in ((), (len(u),), (len(u), self._kept.size)) or (margin < 0).any():
             raise InputError(
                 f"margin(u) gets a batch of inputs, here {u.shape}, and must return a number >= 0 "
@@ -216,12 +218,29 @@ def _checked_rate(rate: Any) -> float:
     return float(rate)
 
 
+def _result(name: str, function: Callable[[Any], Any], argument: Any) -> Array:
+    """What one of the user's functions returns, or an error that names it."""
+    try:
+        result = function(argument)
+    except ZocbfWarning:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
+    if result is None:
+        raise InputError(f"{name} {NO_RETURN}")
+    return checks.floats(name, result)
+
+
 def _checked_curve(curve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    values: Array
     try:
         values = np.asarray(curve(_GAMMA_PROBES), dtype=float).reshape(_GAMMA_PROBES.shape)
-    except (TypeError, ValueError):
-        curve = np.vectorize(curve, otypes=[float])
-        values = curve(_GAMMA_PROBES)
+    except Exception:
+        # It may be written for one number at a time. If not, this names its mistake.
+        values = np.array([_result("gamma(s)", curve, s) for s in _GAMMA_PROBES.tolist()])
+        if values.size != _GAMMA_PROBES.size:
+            raise InputError("gamma(s) must return one number for each s.") from None
+        curve, values = np.vectorize(curve, otypes=[float]), values.ravel()
     valid = (np.sign(values) == np.sign(_GAMMA_PROBES)) & (abs(values) <= abs(_GAMMA_PROBES))
     valid[1:] &= np.diff(values) >= 0
     if not valid.all():

@@ -1,6 +1,8 @@
 """What the filter needs of a model, and of the data that is passed with it."""
 
+import copy
 import ctypes
+import weakref
 from typing import Any
 
 import mujoco
@@ -21,6 +23,10 @@ _SIZES = "nq nv nu na nbody ngeom nsite nmocap nsensordata neq nuserdata nplugin
 _TYPED_DIGITS = 1e-5
 """A timestep such as 1/240 s is typed to five or six digits."""
 _SHORTEST_QUATERNION = 1e-6
+_AS_UNPICKLED: weakref.WeakKeyDictionary[mujoco.MjModel, EditWatch] = weakref.WeakKeyDictionary()
+"""Each unpickled model before any edit. It outlives the filter's parts, which an edit replaces."""
+PUSHED: weakref.WeakSet[Fields] = weakref.WeakSet()
+"""The layouts that have met an `xfrc_applied`. Rollouts on any other need not record it."""
 
 
 def substeps(model: mujoco.MjModel, period: float) -> int:
@@ -89,7 +95,7 @@ class StateCheck:
 
     def __init__(self, fields: Fields) -> None:
         """For integration states that are laid out as `fields` says."""
-        model, self._columns = fields.model, fields.columns
+        model, self._fields, self._columns = fields.model, fields, fields.columns
         free = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)] + 3
         balls = model.jnt_qposadr[model.jnt_type == int(mujoco.mjtJoint.mjJNT_BALL)]
         joints = self._columns["qpos"].start + np.concatenate([free, balls])
@@ -97,7 +103,9 @@ class StateCheck:
         self._quaternions = np.concatenate([joints, mocaps])[:, None] + np.arange(4)
 
     def __call__(self, state: Array) -> None:
-        """Raise if an entry is not finite, or a quaternion is all zeros."""
+        """Raise if an entry is not finite, or a quaternion is all zeros. Notes any push."""
+        if np.count_nonzero(state[self._columns["xfrc_applied"]]):
+            PUSHED.add(self._fields)
         if not all_finite(state):
             for name, columns in self._columns.items():
                 # The next input overwrites ctrl.
@@ -121,6 +129,9 @@ class SourceModel:
     def __init__(self, model: mujoco.MjModel, *, expects_differences: bool) -> None:
         """With `expects_differences`, data of a model with other parameters is no surprise."""
         self._watch = EditWatch(model)
+        # A model that was read from bytes has no signature.
+        if not model.signature and model not in _AS_UNPICKLED:
+            _AS_UNPICKLED[model] = EditWatch(copy.copy(model))
         self._expects_differences = expects_differences
         self._other: EditWatch | None = None
         """On the copy of the model that the last data belonged to, if it did."""
@@ -144,10 +155,15 @@ class SourceModel:
                 raise _foreign(f"its {size} is {theirs}, not {ours}")
         if other.names != model.names:
             raise _foreign("its objects have other names")
+        watch, unpickled = EditWatch(other), _AS_UNPICKLED.get(model)
+        if unpickled and not other.signature and watch.began_as(unpickled):
+            # Unpickled data has a private copy of its model, which edits to the model never reach.
+            self._other = watch
+            return
         if other.opt.timestep != model.opt.timestep:
             raise _foreign(f"its timestep is {other.opt.timestep:g}, not {model.opt.timestep:g}")
-        self._other = EditWatch(other)
-        if not self._expects_differences and not self._other.began_as(self._watch):
+        self._other = watch
+        if not self._expects_differences and not watch.began_as(self._watch):
             self._expects_differences = True
             warn(
                 "data belongs to a copy of the filter's model with other parameters, so the plant "

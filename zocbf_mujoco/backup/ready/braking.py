@@ -15,6 +15,7 @@ from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.errors import InputError, warn
 from zocbf_mujoco.model.fields import label_of
 from zocbf_mujoco.model.states import States
+from zocbf_mujoco.model.validation import PUSHED
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array, Index, Mask
 
@@ -70,6 +71,8 @@ def brake_force(
 ) -> Backup:
     """For motors on joints: cancel gravity and brake, τ = bias − passive − M q̇ / time_constant.
 
+    It also cancels `qfrc_applied` and `xfrc_applied`.
+
     Args:
         horizon: Seconds that the stop may take.
         time_constant: Seconds. It is raised to one period, and to what the actuators' delay needs.
@@ -106,8 +109,14 @@ class _Both:
     first: Any
     second: Any
 
-    def __call__(self, x: States, u: Array) -> Array:
-        return np.column_stack([self.first(x, u), self.second(x, u)])
+    def __call__(self, x: States, u: Array) -> Any:
+        results = [self.first(x, u), self.second(x, u)]
+        for result in results:
+            values = np.asarray(result)
+            if values.dtype.kind not in "fiu" or values.shape[:1] != (len(u),) or values.ndim > 2:
+                # Stacking would hide the mistake, which the caller names.
+                return result
+        return np.column_stack(results)
 
 
 class _ZeroSpeed:
@@ -224,7 +233,7 @@ class _ForceBrake:
         self._joint_reach = np.sort(self._motors.for_force(loads.joint_limits(robot.model)), axis=0)
 
     def policy(self, x: States, u: Array) -> Array:
-        load = self._motors.for_force(x.qfrc_applied)
+        load = self._motors.for_force(x.qfrc_applied + self._pushes(x))
         return self._motors.controls(x, -x.qvel / self._time_constant) - load
 
     def settled(self, x: States, u: Array) -> Array:
@@ -233,7 +242,8 @@ class _ForceBrake:
         terminal = speed + x.qacc_warmstart[:, dofs] * self._time_constant
         speed = np.maximum(abs(speed), abs(terminal))
         # A joint also passes through zero speed where its motor is too weak to keep it there.
-        needed = np.stack([self._motors.for_force(loads.holding_force(x)), self.policy(x, u)])
+        holding = loads.holding_force(x) - self._pushes(x)
+        needed = np.stack([self._motors.for_force(holding), self.policy(x, u)])
         low, high = robot.inputs.box(u)
         is_held = (needed / robot.weakest >= low) & (needed / robot.weakest <= high)
         is_held &= (needed >= self._reach[0]) & (needed <= self._reach[1])
@@ -245,6 +255,18 @@ class _ForceBrake:
         rest = (band - speed).min(axis=1)
         drifts = robot.drifts(x, u, ~robot.actuators.driven, self._rest_speed, rest >= 0)
         return np.where(drifts, -self._rest_speed, rest)
+
+    def _pushes(self, x: States) -> Array | float:
+        """The joint forces that `xfrc_applied` amounts to, (n, nv)."""
+        if self._robot.fields not in PUSHED or not (applied := x.xfrc_applied).any():
+            return 0.0
+        model, force = x.model, applied[:, :, :3]
+        # cdof is taken about the centre of mass of its tree, with the angular part first.
+        torque = applied[:, :, 3:] + np.cross(x.xipos - x.subtree_com[:, model.body_rootid], force)
+        carried = np.concatenate([torque, force], axis=2)
+        for body in range(model.nbody - 1, 0, -1):
+            carried[:, model.body_parentid[body]] += carried[:, body]
+        return np.asarray((x.cdof * carried[:, model.dof_bodyid]).sum(axis=2))
 
 
 class Motors:
