@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from zocbf_mujoco.barriers.barrier_set import Barrier
+from zocbf_mujoco.model.states import States
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
 
-Policy = Callable[[Any, Array], ArrayLike]
+Policy = Callable[[States, Array], ArrayLike] | Callable[[Array, Array], ArrayLike]
+"""policy(x, u_previous): `x` is `States` for a MuJoCo model, and (n, states) for a system."""
 
 
 @dataclass(frozen=True)

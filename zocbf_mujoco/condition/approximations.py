@@ -94,6 +94,7 @@ class ExpandedEvaluator(Evaluator):
             self._now = self.expansion.value[None].copy()
 
     def predicted(self, u: Array, periods: int) -> Array:
+        """The polynomial along one period of each input, (rollouts, 1, instants, k)."""
         return self.expansion(self._stepper.paths(self.starts, u[:, None]), u)[:, None]
 
 

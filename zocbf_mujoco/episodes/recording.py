@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import mujoco
 import numpy as np
 from pydantic import Field
 
@@ -44,7 +45,7 @@ class _About(Table, extra="ignore"):
 class Recording:
     """A run, with one row per period in each array, taken at the period's start."""
 
-    model: Any
+    model: mujoco.MjModel | None
     """The plant's MjModel. None for a `[system]`, whose state is then in `qpos`."""
     time: Array
     qpos: Array
@@ -89,7 +90,18 @@ def is_recording(path: Path) -> bool:
 
 
 def load_recording(folder: str | os.PathLike[str]) -> Recording:
-    """Read the recording in a folder that `zocbf run` wrote, or the recording file itself."""
+    """Read a run's recording. Nothing in the file is executed.
+
+    Args:
+        folder: A folder that `zocbf run` wrote, or the `recording.zip` in it.
+
+    Returns:
+        The run, with its model compiled and one row per period in each array.
+
+    Raises:
+        InputError: If there is no recording, or it is damaged, over the limits on size, or in a
+            newer format.
+    """
     path = Path(folder)
     if path.is_dir():
         path /= FILE_NAME
@@ -135,7 +147,9 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, Any]:
     return arrays
 
 
-def _check_playable(model: Any, about: dict[str, Any], arrays: dict[str, Any]) -> None:
+def _check_playable(
+    model: mujoco.MjModel | None, about: dict[str, Any], arrays: dict[str, Any]
+) -> None:
     time = arrays["time"]
     if time.ndim != 1 or not np.isfinite(time).all():
         raise ValueError("its times are not a list of numbers")

@@ -21,6 +21,8 @@ from zocbf_mujoco.selectors.solvers import QpSelector, SlsqpSelector
 
 
 class Method(NamedTuple):
+    """How one approach predicts a period, judges it and searches for an input."""
+
     order: int | None
     """Of the Runge-Kutta step over the period; None for the linearized dynamics."""
     evaluator: Callable[..., Evaluator]
@@ -45,6 +47,7 @@ METHODS = {
 def predictor_for(
     method: Method, dynamics: Dynamics, inputs: InputSet, period: float, substeps: int
 ) -> Stepper:
+    """The predictor of `method`, which gives `substeps` states in each `period` of seconds."""
     advance: Any
     if method.order is None:
         advance = Linearized(dynamics, inputs, period, substeps)
