@@ -100,16 +100,16 @@ class Clones:
             failed = wild if failed is None else failed | wild
         return records, failed
 
-    def hold(
-        self, starts: Array, ctrl: Array, steps: int, record: Sequence[Any]
-    ) -> tuple[dict[Any, Any], Mask | None]:
-        """Hold `ctrl`, (n, nu), for some steps. The caller checks the last state with `wild`."""
-        n = len(ctrl)
-        records = {item: self.buffer(item, n, steps) for item in record}
+    def hold(self, starts: Array, ctrl: Array, records: dict[Any, Any]) -> Mask | None:
+        """Hold `ctrl`, (n, nu), for as many steps as fill `records`. Returns which failed.
+
+        The caller checks the last state with `wild`.
+        """
+        n, steps, _ = records[INTEGRATION].shape
         sims, ids = self._sims(n), None if n == self._members else self._ids[:n]
         self._load(sims, starts, n)[:, self._ctrl] = ctrl
         failed = self._call(sims, sims.rollout, steps, None, _CTRL, records, ids, records)
-        return records, None if failed is None else failed[:n]
+        return None if failed is None else failed[:n]
 
     def wild(self, states: Array) -> Mask | None:
         """Which states have diverged. MuJoCo inspects one only when the next step begins."""

@@ -10,6 +10,7 @@ from zocbf_mujoco.controllers.inputs import Controls
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model.actuators import control_range
 from zocbf_mujoco.model.fields import INTEGRATION
+from zocbf_mujoco.model.quiet import quiet_mujoco
 from zocbf_mujoco.model.states import States
 from zocbf_mujoco.predictors.base import Prediction, pick_rows, schedule, with_previous
 from zocbf_mujoco.predictors.clones import Clones
@@ -120,7 +121,9 @@ class _Rollouts:
         self._u = frozen(pick_rows(with_previous(inputs, previous), held))
         self._failed = np.zeros(self._n, bool)
         self._has_failures = False
-        self._run(starts, inputs)
+        # Once for all updates: changing MuJoCo's log settings costs as much as a step.
+        with quiet_mujoco:
+            self._run(starts, inputs)
         self._derived = self._align() if pool.derived else {}
 
     def prediction(self, ends: bool) -> Prediction:
@@ -141,7 +144,8 @@ class _Rollouts:
         self._path[:, 0] = starts[:, :size]
         self._memories = np.empty((n, self._periods, len(loop.default_memory)))
         memory = np.broadcast_to(starts[:, size:], (n, starts.shape[1] - size))
-        step, record = 0, [INTEGRATION, *names]
+        records = {item: pool.clones.buffer(item, n, loop.steps) for item in (INTEGRATION, *names)}
+        step = 0
         for period in range(self._periods):
             u = frozen(inputs[:, period].copy())
             for _ in range(loop.updates):
@@ -153,8 +157,7 @@ class _Rollouts:
                 if self._has_failures or not all_finite(joined):
                     self._discard_unusable(joined)
                 memory = joined[:, nu:]
-                records, failed = pool.clones.hold(rows, joined[:, :nu], loop.steps, record)
-                self._fail(failed)
+                self._fail(pool.clones.hold(rows, joined[:, :nu], records))
                 self._path[:, step + 1 : step + 1 + loop.steps] = records[INTEGRATION]
                 for name, values in self._stepped.items():
                     values[:, step : step + loop.steps] = records[name]

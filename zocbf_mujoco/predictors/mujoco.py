@@ -51,6 +51,7 @@ class MujocoPredictor:
         self.stepping_gives_derived = model.opt.integrator != mujoco.mjtIntegrator.mjINT_RK4
 
     def load(self, source: Any) -> Array:
+        """The integration state of an `MjData`. Raises if it is another model's, or invalid."""
         self.source.require_own(source)
         state = np.empty(self.fields.state_size)
         mujoco.mj_getState(self.fields.model, source, state, INTEGRATION)
@@ -59,13 +60,16 @@ class MujocoPredictor:
         return state
 
     def default_state(self) -> Array:
+        """The integration state of a new `MjData`."""
         state: Array = state_of(self.fields.model, mujoco.MjData(self.fields.model))
         return state
 
     def is_stale(self) -> bool:
+        """Whether the user's model was edited since it was copied."""
         return self.source.was_edited()
 
     def same_state(self, state: Array, other: Array) -> bool:
+        """Whether the two are equal but for `ctrl`, which the next input overwrites."""
         differs = state != other
         differs[self.fields.columns["ctrl"]] = False
         return not some(differs)
@@ -73,9 +77,11 @@ class MujocoPredictor:
     def predict(
         self, starts: Array, inputs: Array, *, previous: Array | None = None, ends: bool = False
     ) -> Prediction:
+        """See `Predictor.predict`. A rollout has failed if MuJoCo warned or raised in it."""
         return _Rollouts(self, starts, inputs, previous, ends).prediction()
 
     def start_recording(self, name: str) -> None:
+        """Record field `name` in every rollout from now on."""
         is_count = self.fields.template(name).ndim == 0 and name != "time"
         # Batch gives counts such as ncon only after a forward pass.
         self.stepping_gives_derived &= not is_count
