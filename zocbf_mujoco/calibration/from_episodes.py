@@ -43,6 +43,11 @@ class Episodes:
         return sorted(records, key=lambda record: record["index"])
 
 
+def episode_count(scored: int) -> int:
+    """How many episodes `from_episodes` runs."""
+    return sum(FITTING_ROUNDS) + scored
+
+
 def from_episodes(episodes: Episodes, count: int, coverage: float, periods: int | None) -> Finding:
     """Fit the margins' shape on some episodes, and scale it by the scores of `count` others."""
     shape: fit.Margins = {}

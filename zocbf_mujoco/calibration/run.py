@@ -10,7 +10,7 @@ from typing import Any
 
 from zocbf_mujoco.calibration import episode_errors, room, scenario_file
 from zocbf_mujoco.calibration.finding import Finding
-from zocbf_mujoco.calibration.from_episodes import FITTING_ROUNDS, Episodes, from_episodes
+from zocbf_mujoco.calibration.from_episodes import Episodes, episode_count, from_episodes
 from zocbf_mujoco.calibration.from_logs import from_logs
 from zocbf_mujoco.calibration.margins import least_episodes
 from zocbf_mujoco.calibration.plot import errors_figure
@@ -79,7 +79,7 @@ def calibrate(
     timeout = min(checks.number("timeout", timeout, positive=True), 1e6)
     periods = _periods(source, horizon)
     document, packed = scenario_file.read_document(source), bundle.pack(source, filtered=True)
-    total = 2 * room.TRIALS + (len(paths) or sum(FITTING_ROUNDS) + count)
+    total = 2 * room.TRIALS + (len(paths) or episode_count(count))
     done = itertools.count(1)
 
     def advance() -> None:
