@@ -18,8 +18,8 @@ from zocbf_mujoco.verification.episodes import episode_seed
 
 CART = """# A cart that may be heavier than its model.
 model = "cart.xml"
-duration = 2.5
-start.qpos = [7.0]
+duration = 2.2
+start.qpos = [4.0]
 controller.use = "mine.py:push"  # full throttle
 
 [barriers."the.wall"]
@@ -28,7 +28,7 @@ high = 10.0  # metres
 
 [filter]
 period = 0.1
-gamma = 0.8
+gamma = 1.0
 margin = 0.01
 max_rollouts = 12
 

@@ -11,6 +11,9 @@ from zocbf_mujoco.episodes.episode import run_episode
 from zocbf_mujoco.scenario.loader import load_scenario
 
 MARGIN = {"filter.margin": {"base": 0.05, "growth": 2.0}}
+NEAR = {"start.qpos": [-20.0], "duration": 5.0, "filter.gamma": 0.5}
+NEAR |= {"filter.backup.horizon": 3.0, "filter.backup.max_checks": 3}
+HEAVY = NEAR | {"plant.mass": 2.0}
 
 
 def episode(name, **overrides):
@@ -40,8 +43,8 @@ def test_a_skipped_period_is_no_error():
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
-        ("double-integrator-runaway", {"start.qpos": [-20.0], "duration": 6.0}),
-        ("double-integrator-runaway", {"start.qpos": [-20.0], "duration": 6.0} | MARGIN),
+        ("double-integrator-runaway", NEAR),
+        ("double-integrator-runaway", NEAR | MARGIN),
         ("double-integrator-wall", {"plant.delay": 1, "filter.delay": 1}),
         ("double-integrator-wall", {"filter.ensemble.mass": [0.8, 1.2]}),
         ("paper-rollover", {"duration": 5.0, "filter.method": "rollout"}),
@@ -66,7 +69,7 @@ def test_a_barrier_that_allows_for_motion_does_not_look_stuck_at_rest():
 @pytest.mark.parametrize("margin", [{}, MARGIN])
 def test_a_doubled_mass_shows_before_the_first_crossing(margin, caplog):
     with caplog.at_level(logging.WARNING, "zocbf_mujoco"):
-        trace = episode("double-integrator-runaway", **{"plant.mass": 2.0} | margin).trace
+        trace = episode("double-integrator-runaway", **HEAVY | margin).trace
     crossing, alarm = (trace["min_h"] < 0).any(axis=1), trace["mismatch"]
     assert crossing.any() and alarm.any()
     assert alarm.argmax() <= crossing.argmax() - 5
@@ -97,7 +100,7 @@ def test_clipping_alone_is_no_intervention():
 
 
 def test_the_trace_and_the_summary_have_the_monitor(zocbf_cli):
-    heavy = ["--set", "plant.mass=2.0", "--set", "start.qpos=[-10.0]", "--set", "duration=5.0"]
+    heavy = [f"--set={key}={value}" for key, value in HEAVY.items()]
     status, out, _ = zocbf_cli("run", "double-integrator-runaway", *heavy, "--out", "heavy")
     summary = read_json("heavy/summary.json")
     with open("heavy/trace.csv") as file:  # noqa: PTH123

@@ -12,6 +12,7 @@ from zocbf_mujoco.selectors.choice import Choice
 from zocbf_mujoco.utils.checks import Array, Mask
 
 log = logging.getLogger("zocbf_mujoco")
+_MOST_NAMED = 5
 
 
 def why_infeasible(
@@ -42,4 +43,6 @@ def why_infeasible(
 
 def named(names: Sequence[str], chosen: Mask) -> str:
     """The chosen names, for a message."""
-    return ", ".join(itertools.compress(names, chosen))
+    listed = list(itertools.compress(names, chosen))
+    more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
+    return ("; " if any("," in name for name in listed) else ", ").join(listed[:_MOST_NAMED]) + more
