@@ -1,12 +1,7 @@
-"""The scenarios' tables: 100 seeds each, with one episode per core and one thread for each.
+"""The scenarios' tables, with one episode per core and one thread for each."""
 
-Usage: python benchmarks/episodes.py [--two-threads] [SCENARIO ...]
-
---two-threads runs only the last row, one episode at a time, to measure latency on two cores.
-"""
-
+import argparse
 import logging
-import sys
 
 import joblib
 import numpy as np
@@ -14,17 +9,20 @@ import numpy as np
 from zocbf_mujoco.episodes.episode import run_episode
 from zocbf_mujoco.scenario.loader import load_scenario
 
-# Seeds that played no part in choosing the scenarios' settings.
-FIRST_SEEDS = {"rover": 1000, "rover-hills": 2000, "rover-uncertain": 1000, "arm": 1000}
-NO_BACKUP = {"filter.backup.enabled": False}
-# Each row's overrides; None runs without the filter.
-ROVER = {"unfiltered": None, "no backup": NO_BACKUP, "filtered": {}}
-ROWS = {
-    "rover": ROVER,
-    "rover-hills": ROVER,
-    "rover-uncertain": {"unfiltered": None, "one model": {"filter.ensemble": {}}, "ensemble": {}},
-    "arm": {"unfiltered": None, "filtered": {}},
-}
+# Seeds from here on played no part in choosing the scenarios' settings.
+FIRST_SEED, FIRST_SEEDS = 1000, {"rover-hills": 2000}
+SCENARIOS = ("rover", "rover-hills", "rover-uncertain", "arm", "arm-uncertain")
+
+
+def rows_of(name):
+    """Each row's overrides; None runs without the filter."""
+    rows = {"unfiltered": None}
+    if name.endswith("-uncertain"):
+        barriers = load_scenario(name).settings.barriers
+        rows["no margins"] = {f"barriers.{barrier}.margin": 0.0 for barrier in barriers}
+    elif name.startswith("rover"):
+        rows["no backup"] = {"filter.backup.enabled": False}
+    return rows | {"filtered": {}}
 
 
 def episode(name, overrides, seed, threads):
@@ -35,16 +33,16 @@ def episode(name, overrides, seed, threads):
     return run.summary(), {owner for owner, h in lowest if not h >= 0}, run.trace["seconds"]
 
 
-def row(name, overrides, threads):
-    seeds = range(FIRST_SEEDS[name], FIRST_SEEDS[name] + 100)
+def row(name, overrides, count, threads):
+    first = FIRST_SEEDS.get(name, FIRST_SEED)
     runs = joblib.Parallel(-1 if threads == 1 else 1)(
-        joblib.delayed(episode)(name, overrides, seed, threads) for seed in seeds
+        joblib.delayed(episode)(name, overrides, first + i, threads) for i in range(count)
     )
     summaries, violated, seconds = zip(*runs, strict=True)
     cells = {"unsafe": sum(not summary["safe"] for summary in summaries)}
-    for key, first in summaries[0]["outcome"].items():
+    for key, example in summaries[0]["outcome"].items():
         values = [summary["outcome"][key] for summary in summaries]
-        if isinstance(first, bool):
+        if isinstance(example, bool):
             cells[key] = sum(values)
         else:
             # An episode that never got there counts as infinitely slow.
@@ -60,8 +58,17 @@ def row(name, overrides, threads):
 
 
 if __name__ == "__main__":
-    threads = 2 if "--two-threads" in sys.argv else 1
-    for name in [each for each in sys.argv[1:] if each != "--two-threads"] or ROWS:
-        rows = list(ROWS[name].items())
-        for label, overrides in rows if threads == 1 else rows[-1:]:
-            print(f"{name}, {label}: {row(name, overrides, threads)}", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=SCENARIOS)
+    parser.add_argument("--episodes", type=int, default=100)
+    parser.add_argument("--rows", nargs="+", help="such as filtered, or 'no margins'")
+    parser.add_argument(
+        "--two-threads", action="store_true", help="filtered, one episode at a time: for latency"
+    )
+    options = parser.parse_args()
+    threads, wanted = (2, ["filtered"]) if options.two_threads else (1, options.rows)
+    for name in options.scenarios:
+        for label, overrides in rows_of(name).items():
+            if wanted is None or label in wanted:
+                cells = row(name, overrides, options.episodes, threads)
+                print(f"{name}, {label}, {options.episodes} episodes: {cells}", flush=True)
