@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import pickle
 import runpy
@@ -267,7 +268,8 @@ def test_info_tells_when_the_environment_is_not_its_model():
     for rail, error, mismatch in [(Rail(), 0.0, False), (Slipping(), 0.01, True)]:
         env = SafetyWrapper(rail, GAP)
         env.reset()
-        reports = [report(env, 0.1) for _ in range(6)]
+        with pytest.warns(zocbf.ZocbfWarning) if mismatch else contextlib.nullcontext():
+            reports = [report(env, 0.1) for _ in range(6)]
         errors = [each["prediction_error"][0] for each in reports]
         assert errors == pytest.approx([0] + 5 * [error], abs=1e-9)
         assert (reports[0]["mismatch"], reports[-1]["mismatch"]) == (False, mismatch)
