@@ -1,54 +1,30 @@
-"""A safety filter around any of Gymnasium's MuJoCo environments."""
+"""The wrapper that users hold: it builds a filter for an environment, and keeps both in step."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, SupportsFloat, TypeVar
+from typing import Any, SupportsFloat, TypeVar
 
+import gymnasium
 import mujoco
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zocbf_mujoco.barriers.barrier_set import Barriers
 from zocbf_mujoco.controllers.inner import InnerController
-from zocbf_mujoco.controllers.inputs import Limits, ToCtrl, input_box
-from zocbf_mujoco.errors import InputError, warn
+from zocbf_mujoco.controllers.inputs import ToCtrl
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.decision import Decision, Status
 from zocbf_mujoco.filter.safety_filter import SafetyFilter, parts_of
-from zocbf_mujoco.filter.settings import overlap
-from zocbf_mujoco.model.actuators import control_range
-from zocbf_mujoco.model.fields import INTEGRATION, state_of
-from zocbf_mujoco.model.quiet import quiet_mujoco
-from zocbf_mujoco.model.states import States
-from zocbf_mujoco.model.validation import unwrapped
-from zocbf_mujoco.utils import checks, extras
+from zocbf_mujoco.gym.actions import EnvController, EnvMap, ToAction, action_limits
+from zocbf_mujoco.gym.plant import Plant, find_plant
+from zocbf_mujoco.gym.rehearsal import Rehearsal
+from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
-
-if TYPE_CHECKING:
-    import gymnasium
-else:
-    gymnasium = extras.require("gymnasium", "gym", "zocbf_mujoco.gym")
-
-__all__ = ["SafetyWrapper"]
 
 _REPORTED_ARRAYS = ("u", "h", "slack", "prediction_error")
 _REPORTED_SCALARS = ("rollouts", "intervened", "mismatch")
 """Not the decision's seconds: an environment's info must repeat under a seed."""
-_CLOCK_ROUNDING = 1e-6
-_CTRL_ROUNDING = 1e-3
-"""Of 1 + |ctrl|. A controller's gain magnifies the rounding of a float32 action this far."""
-_STATE_ROUNDING = 1e-6
-"""Of 1 + |value|: single precision."""
 
 Observation = TypeVar("Observation")
-
-
-class _Plant(NamedTuple):
-    """The simulation inside an environment, and its seconds per action."""
-
-    model: mujoco.MjModel
-    data: mujoco.MjData
-    dt: float
 
 
 class SafetyWrapper(
@@ -99,7 +75,7 @@ class SafetyWrapper(
             _disable_deepcopy=True,
             **filter_keywords,
         )
-        plant = _find_plant(env, may_change_actions=env_to_ctrl is not None)
+        plant = find_plant(env, may_change_actions=env_to_ctrl is not None)
         super().__init__(env)
         _check_keywords(env_to_ctrl, filter_keywords)
         self._barriers, self._env_to_ctrl, self._keywords = barriers, env_to_ctrl, filter_keywords
@@ -109,9 +85,7 @@ class SafetyWrapper(
         if filter_keywords.get("to_ctrl") is not None:
             low, high = (end.astype(self._space.dtype) for end in self.safety.limits)
             self.action_space = gymnasium.spaces.Box(low, high, dtype=low.dtype.type)
-        self._expected = mujoco.MjData(plant.model)
-        """Where the checked input leads."""
-        self._has_warned = False
+        self._rehearsal = Rehearsal(plant, env_to_ctrl)
         self._last_u: Array | None = None
         self._time: float | None = None
         """When the last step ended; None at the start of an episode."""
@@ -163,7 +137,7 @@ class SafetyWrapper(
         report = _report(decision) | {"correction": self._correction(action, decision)}
         u = self._last_u if self._is_delayed and self._last_u is not None else decision.u
         self._last_u, before, was_over = decision.u, plant.data.time, self._is_over
-        self._rehearse(plant, decision)
+        self._rehearsal.run(self.safety, plant, decision)
 
         observation, reward, terminated, truncated, info = self.env.step(self._env_action(u))
 
@@ -172,26 +146,26 @@ class SafetyWrapper(
         if has_restarted:
             self._begin_episode()
             if not is_over:
-                self._require_no_step(after)
+                self._rehearsal.require_no_step(after)
             # Anywhere but at an episode's end, a clock that goes back would hide what was applied.
             deviated = not (is_over or was_over)
         else:
             self._time = after.time
-            self._require_applied(after, after.time - before)
-            deviated = not _agree(_motion(after), _motion(self._expected), _STATE_ROUNDING)
+            self._rehearsal.require_applied(after, after.time - before)
+            deviated = not self._rehearsal.ends_at(after)
         self._is_over = is_over
         if deviated:
-            self._warn_of_deviation()
+            self._rehearsal.warn_of_deviation()
         # A step that only resets has no use for its action.
         if self._penalty and not (has_restarted and was_over):
             reward = float(reward) - self._penalty * report["correction"] ** 2
         report["deviated"] = deviated
         return observation, reward, terminated, truncated, {**info, "zocbf": report}
 
-    def _plant(self) -> _Plant:
-        return _find_plant(self.env, may_change_actions=self._env_to_ctrl is not None)
+    def _plant(self) -> Plant:
+        return find_plant(self.env, may_change_actions=self._env_to_ctrl is not None)
 
-    def _build_filter(self, plant: _Plant) -> None:
+    def _build_filter(self, plant: Plant) -> None:
         model, space, stated = plant.model, self.env.action_space, self._env_to_ctrl
         if not isinstance(space, gymnasium.spaces.Box) or len(space.shape) != 1:
             raise InputError(f"the actions must be vectors in a Box, but their space is {space}.")
@@ -203,20 +177,22 @@ class SafetyWrapper(
         # One thread, because vector environments already use the cores.
         options: dict[str, Any] = {"threads": 1, "period": plant.dt, "dtype": space.dtype}
         options |= self._keywords
-        self._to_action = to_action = _ToAction(options.pop("to_ctrl", None), space)
+        self._to_action = to_action = ToAction(options.pop("to_ctrl", None), space)
         if to_action.to_ctrl is None:
-            options["limits"] = _limits(space, options.get("limits"), None if stated else model)
+            options["limits"] = action_limits(
+                space, options.get("limits"), None if stated else model
+            )
         if isinstance(stated, InnerController):
-            law = _EnvController(to_action, stated.function)
+            law = EnvController(to_action, stated.function)
             options["inner"] = dataclasses.replace(stated, function=law)
         elif stated is not None:
-            options["to_ctrl"] = _EnvMap(to_action, stated, model.nu)
+            options["to_ctrl"] = EnvMap(to_action, stated, model.nu)
         elif to_action.to_ctrl is not None:
             options["to_ctrl"] = to_action
         self.safety = SafetyFilter(model, self._barriers, **options)
         self._model, self._space = model, space
 
-    def _follow(self, plant: _Plant) -> None:
+    def _follow(self, plant: Plant) -> None:
         """Fit the filter to the environment as it is now. Edits in place it notices by itself."""
         space = self.env.action_space
         if plant.dt != self.safety.period or not (space is self._space or space == self._space):
@@ -255,124 +231,11 @@ class SafetyWrapper(
             return parts_of(self.safety).controls.of(u).astype(self._space.dtype)
         return self._to_action(u[None])[0]
 
-    def _rehearse(self, plant: _Plant, decision: Decision) -> None:
-        """Step a copy of the plant as the filter expects. That also moves the memory on."""
-        model = plant.model
-        if self._expected.model is not model:
-            self._expected = mujoco.MjData(model)
-        mujoco.mj_setState(model, self._expected, state_of(model, plant.data), INTEGRATION)
-        with quiet_mujoco:
-            self.safety.step(self._expected, decision)
-
-    def _has_checked_ctrl(self, data: mujoco.MjData) -> bool:
-        ctrl, checked = data.ctrl, self._expected.ctrl
-        if ctrl.tolist() == checked.tolist():
-            return True
-        if ctrl.shape != checked.shape:
-            return False
-        low, high = control_range(self._model)
-        rounding = 0.0 if self._env_to_ctrl is None else _CTRL_ROUNDING
-        return _agree(np.clip(ctrl, low, high), np.clip(checked, low, high), rounding)
-
-    def _require_no_step(self, data: mujoco.MjData) -> None:
-        """After the environment has reset itself within a step."""
-        is_one_step = abs(data.time - self.safety.period) < _CLOCK_ROUNDING
-        # A controller's output at the new state is not the one that was rehearsed.
-        has_controller = isinstance(self._env_to_ctrl, InnerController)
-        if is_one_step and (has_controller or self._has_checked_ctrl(data)):
-            raise InputError(
-                "the environment reset itself and then applied the action, which was checked for "
-                "the state before. Call reset() when an episode ends."
-            )
-
-    def _require_applied(self, data: mujoco.MjData, seconds: float) -> None:
-        period = self.safety.period
-        if abs(seconds - period) > _CLOCK_ROUNDING:
-            raise InputError(
-                f"the environment applied the action for {seconds:g} s, but {period:g} s was "
-                "checked. Its dt must be its seconds per step, and a wrapper that repeats actions "
-                "goes outside SafetyWrapper."
-            )
-        if not self._has_checked_ctrl(data):
-            remedy = "Make env_to_ctrl do exactly what the environment does."
-            if self._env_to_ctrl is None:
-                remedy = (
-                    "State what it does with an action as env_to_ctrl, or put the wrapper that "
-                    "changes actions outside SafetyWrapper."
-                )
-            raise InputError(
-                f"the environment applied the controls {data.ctrl}, but {self._expected.ctrl} was "
-                f"checked. {remedy}"
-            )
-
-    def _warn_of_deviation(self) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            warn(
-                "the environment's step did not end where the checked action leads, so the status "
-                "does not vouch for it. If it varies the controls within a step, state that as "
-                "env_to_ctrl=InnerController(...). If it applies forces or edits the state, give "
-                'the filter a margin for that. info["zocbf"]["deviated"] marks each such step.'
-            )
-
 
 def _report(decision: Decision) -> dict[str, Any]:
     arrays = {name: getattr(decision, name).copy() for name in _REPORTED_ARRAYS}
     scalars = {name: getattr(decision, name) for name in _REPORTED_SCALARS}
     return {"status": decision.status.value} | arrays | scalars
-
-
-def _motion(data: mujoco.MjData) -> Array:
-    """What the actions of a step leave behind, even if `ctrl` has been set back."""
-    return np.concatenate([data.qpos, data.qvel, data.act])
-
-
-def _agree(values: Array, expected: Array, rounding: float) -> bool:
-    return bool((abs(values - expected) <= rounding * (1 + abs(expected))).all())
-
-
-@dataclass(frozen=True)
-class _ToAction:
-    """From the filter's inputs to actions, exactly as the environment receives them."""
-
-    to_ctrl: ToCtrl | None
-    space: gymnasium.spaces.Box
-
-    def __call__(self, u: Array) -> Any:
-        if self.to_ctrl is None:
-            return u.astype(self.space.dtype)
-        actions = _batch("to_ctrl", self.to_ctrl(u), (len(u), *self.space.shape))
-        return np.clip(np.asarray(actions, self.space.dtype), self.space.low, self.space.high)
-
-
-@dataclass(frozen=True)
-class _EnvMap:
-    """An `env_to_ctrl` that is a function, on the filter's inputs."""
-
-    to_action: _ToAction
-    function: ToCtrl
-    controls: int
-
-    def __call__(self, u: Array) -> ArrayLike:
-        return _batch("env_to_ctrl", self.function(self.to_action(u)), (len(u), self.controls))
-
-
-@dataclass(frozen=True)
-class _EnvController:
-    """The function of an `env_to_ctrl` that is an `InnerController`, on the filter's inputs."""
-
-    to_action: _ToAction
-    function: Callable[[States, Array, Array], Any]
-
-    def __call__(self, x: States, u: Array, memory: Array) -> Any:
-        return self.function(x, self.to_action(u), memory)
-
-
-def _batch(name: str, result: ArrayLike, shape: tuple[int, ...]) -> ArrayLike:
-    if np.shape(result) != shape:
-        found = "None" if result is None else np.shape(result)
-        raise InputError(f"{name} must return shape {shape} for this batch, but returned {found}.")
-    return result
 
 
 def _check_keywords(env_to_ctrl: object, keywords: dict[str, Any]) -> None:
@@ -387,67 +250,3 @@ def _check_keywords(env_to_ctrl: object, keywords: dict[str, Any]) -> None:
         checks.function("to_ctrl", keywords["to_ctrl"], "of a batch of inputs")
     if env_to_ctrl is not None and not isinstance(env_to_ctrl, InnerController):
         checks.function("env_to_ctrl", env_to_ctrl, "of a batch of actions, or an InnerController")
-
-
-def _limits(
-    space: gymnasium.spaces.Box, limits: Limits | None, model: mujoco.MjModel | None
-) -> tuple[Array, Array] | None:
-    """`limits` within the action space. `model` is given where the actions are its controls.
-
-    None leaves it to the filter to ask for them.
-    """
-    # Gymnasium gives an actuator with no ctrlrange the range (0, 0).
-    is_stated = (space.low != 0) | (space.high != 0)
-    actions = np.where(is_stated, space.low, -np.inf), np.where(is_stated, space.high, np.inf)
-    if limits is not None:
-        return overlap(input_box(limits, len(is_stated)), actions, "the action space")
-    if model is None:
-        if not np.isfinite(actions).all():
-            raise InputError("the action space has no bounds. Give limits=(low, high).")
-        return actions
-    # The filter cuts these to the ctrlrange of each model that it is given.
-    low, high = np.where(np.isfinite(actions), actions, control_range(model))
-    return (low, high) if np.isfinite([low, high]).all() else None
-
-
-def _find_plant(env: object, *, may_change_actions: bool) -> _Plant:
-    """Looked up at every step, since an environment may replace any part of it."""
-    plants = _plants_in(env, may_change_actions, seen=set())
-    if len(plants) == 1:
-        return plants[0]
-    name = type(getattr(env, "unwrapped", env)).__name__
-    if plants:
-        raise InputError(
-            f"{name} holds {len(plants)} MuJoCo environments. Give it the model, data and dt of "
-            "the one that its actions drive."
-        )
-    raise InputError(
-        f"{name} is not a MujocoEnv, and holds none. In a vector environment, wrap each one."
-    )
-
-
-def _plants_in(env: Any, may_change_actions: bool, seen: set[int]) -> list[_Plant]:
-    while isinstance(env, gymnasium.Wrapper):
-        if isinstance(env, gymnasium.ActionWrapper) and not may_change_actions:
-            raise InputError(
-                f"{type(env).__name__} would change the action after it was checked. "
-                "Put it outside SafetyWrapper, or state what it does as env_to_ctrl."
-            )
-        env = env.env
-    if id(env) in seen:
-        return []
-    seen.add(id(env))
-    data, dt = unwrapped(getattr(env, "data", None)), getattr(env, "dt", None)
-    has_data = isinstance(data, mujoco.MjData)
-    if has_data and dt is not None and hasattr(env, "model"):
-        return [_Plant(unwrapped(env.model), data, dt)]
-    held = [
-        each for each in getattr(env, "__dict__", {}).values() if isinstance(each, gymnasium.Env)
-    ]
-    plants = [plant for each in held for plant in _plants_in(each, may_change_actions, seen)]
-    # What the outer environment says of itself comes first: it may repeat each action.
-    return [
-        plant if dt is None else plant._replace(dt=dt)
-        for plant in plants
-        if plant.data is data or not has_data
-    ]
