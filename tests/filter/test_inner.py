@@ -24,7 +24,7 @@ from zocbf_mujoco import InnerController, InputError, Status, ZocbfWarning
 from zocbf_mujoco.filter.safety_filter import parts_of
 from zocbf_mujoco.model.fields import state_of
 
-BRISK = {"gamma": 0.9, "backup": BACKUP}
+BRISK = {"gamma": 0.9, "backup": BACKUP, "max_rollouts": 16}
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ barriers.wall.use = "loops.py:wall"
 period = 0.1
 gamma = 0.3
 threads = 1
+max_rollouts = 20
 limits = { low = -2.0, high = 2.0 }
 inner = { use = "loops.py:speed_loop", period = 0.02, memory = [0.0] }
 """
