@@ -1,6 +1,7 @@
 """Checks a filter's settings and builds its parts from them."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -233,6 +234,10 @@ class Parts:
         rollout = PlanRollout(backup, self.inputs, self.period, delay)
         x, u = self._at_default_state()
         rollout.settled(x, u)
+        # A ready backup has now seen the robot.
+        if robot is not None and robot.least_dwell > backup.dwell:
+            backup = dataclasses.replace(backup, dwell=robot.least_dwell)
+            rollout = PlanRollout(backup, self.inputs, self.period, delay)
         rollout.policy.act(x, u)
         rollout.policy.ahead(u, 1)
         guarded = [*rollout.settled.guarded.values(), *rollout.policy.guarded]

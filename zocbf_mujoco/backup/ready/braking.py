@@ -9,18 +9,19 @@ import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready import loads
-from zocbf_mujoco.backup.ready.robot import ReadyLaw, Robot
+from zocbf_mujoco.backup.ready.robot import SLOWEST_SERVO, Law, ReadyLaw, Robot
 from zocbf_mujoco.barriers.barrier_set import Barrier
+from zocbf_mujoco.barriers.binding import Names, listed
 from zocbf_mujoco.barriers.joints import scalar_joints
-from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.model.fields import label_of
+from zocbf_mujoco.errors import InputError, unknown_name, warn
+from zocbf_mujoco.model.fields import label_of, names_of
 from zocbf_mujoco.model.states import States
 from zocbf_mujoco.model.validation import PUSHED
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array, Index, Mask
 
-_SLOWEST_SERVO = 5.0
-"""Seconds. What slows down more gently than this is not being braked."""
+_CONTROLLER_LAG = 0.1
+"""Seconds for which a command may lie in an inner controller's memory before the robot moves."""
 _MOTIONLESS = 1e-3
 """A joint below this share of the rest speed is held by something, if not by its motor."""
 
@@ -31,6 +32,8 @@ def brake_velocity(
     settled: Barrier | None = None,
     max_checks: int = 12,
     coast: float = 0.2,
+    joints: Names | None = None,
+    dwell: float = 0.0,
 ) -> Backup:
     """For inputs that are speeds: command zero, as fast as `rate_limits` allow.
 
@@ -39,6 +42,9 @@ def brake_velocity(
     need inputs that are the controls, with no `to_ctrl`. Where zero may be no stop, as for a plain
     motor, the filter gives a warning when it is built.
 
+    With an inner controller, zero is the command to stop, and the braking is the controller's. That
+    suits an arm or a vehicle. A walker that marches on the spot needs `hold_station`.
+
     Args:
         horizon: Seconds that the stop may take.
         rest_speed: The robot has settled when the command has come down and all its joints stay
@@ -46,20 +52,24 @@ def brake_velocity(
         settled: A further `settled(x, u)`, (n,) or (n, k), such as a margin to keep while standing.
         max_checks: The most plans to roll out in one period.
         coast: Seconds, as in `Backup`. Unless it is 0, it is raised to twice the time constant of
-            the slowest servo.
+            the slowest servo; an inner controller's is read from the robot's deceleration.
+        joints: The joints that must come to rest, or bodies that stand for their joints. Any other,
+            such as a rotor's, counts as a loose object does. Default: all of the robot's.
+        dwell: Seconds, as in `Backup`. With an inner controller it is at least 0.1. Raise it if
+            the controller takes longer than that to act on a command.
 
     Returns:
         The backup, which fits itself to the robot of each filter that it is given to.
 
     Raises:
         InputError: If a number is out of range. When the filter is built: if its model is no
-            MuJoCo model.
+            MuJoCo model, or lacks one of `joints`.
     """
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)
-    law = ReadyLaw(_ZeroSpeed, rest_speed, bool(coast))
-    return Backup(
-        law.policy, horizon, both(law.settled, settled), max_checks=max_checks, coast=coast
-    )
+    names = None if joints is None else listed(joints)
+    law = ReadyLaw(_speed_law, rest_speed, bool(coast), names)
+    at_rest = both(law.settled, settled)
+    return Backup(law.policy, horizon, at_rest, max_checks=max_checks, coast=coast, dwell=dwell)
 
 
 def brake_force(
@@ -119,9 +129,53 @@ class _Both:
         return np.column_stack(results)
 
 
-class _ZeroSpeed:
-    def __init__(self, robot: Robot, rest_speed: float, foresees: bool) -> None:
+def _speed_law(robot: Robot, rest_speed: float, foresees: bool, joints: list[str] | None) -> Law:
+    resting = robot.actuators.of_robot if joints is None else _dofs(robot.model, joints)
+    kind = _ZeroCommand if robot.controls.has_inner else _ZeroSpeed
+    return kind(robot, rest_speed, foresees, resting)
+
+
+def _dofs(model: mujoco.MjModel, names: list[str]) -> Mask:
+    """Those of the named joints. A body's name serves too, since a free joint seldom has one."""
+    joints = np.array(names_of(model, "joint"))[model.dof_jntid]
+    bodies = np.array(names_of(model, "body"))[model.dof_bodyid]
+    if not names:
+        raise InputError("brake_velocity's joints is empty. Name one, or leave it out for all.")
+    dofs = np.zeros(model.nv, bool)
+    for name in names:
+        if not name or (name not in joints and name not in bodies):
+            raise InputError(unknown_name("joint", name, [*joints.tolist(), *bodies.tolist()]))
+        dofs |= (joints if name in joints else bodies) == name
+    return dofs
+
+
+class _ZeroCommand:
+    """For an inner controller, of whose braking the actuators tell nothing."""
+
+    def __init__(self, robot: Robot, rest_speed: float, foresees: bool, resting: Mask) -> None:
         self._robot, self._rest_speed, self._foresees = robot, rest_speed, foresees
+        self._resting = resting
+        robot.least_dwell = max(robot.least_dwell, _CONTROLLER_LAG)
+
+    def policy(self, x: States, u: Array) -> Array:
+        return np.zeros_like(u)
+
+    def settled(self, x: States, u: Array) -> Array:
+        robot, speed, command = self._robot, abs(x.qvel), abs(u).max(axis=1)
+        if self._foresees:
+            # A loop that overshoots passes through zero speed.
+            speed = np.maximum(speed, abs(x.qvel + x.qacc_warmstart * robot.period))
+        rest = self._rest_speed * (command == 0) - speed[:, self._resting].max(axis=1) - command
+        is_unsafe = robot.drifts(x, u, ~self._resting, self._rest_speed, rest >= 0)
+        if self._foresees:
+            is_unsafe |= robot.creeps_across(x, u, x.qvel * self._resting, rest >= 0)
+        return np.where(is_unsafe, -self._rest_speed, rest)
+
+
+class _ZeroSpeed:
+    def __init__(self, robot: Robot, rest_speed: float, foresees: bool, resting: Mask) -> None:
+        self._robot, self._rest_speed, self._foresees = robot, rest_speed, foresees
+        self._resting = resting
         model, actuators = robot.model, robot.actuators
         self._holds = np.zeros(robot.inputs.size, bool)
         if robot.controls.is_identity:
@@ -129,7 +183,7 @@ class _ZeroSpeed:
         # Under a steady load, a joint's speed tends to v + a·τ, with τ = inertia / damping.
         kv = actuators.kv * actuators.is_enabled
         damping = kv @ np.square(actuators.moment) + model.dof_damping
-        time_constant = model.dof_M0 / np.maximum(damping, model.dof_M0 / _SLOWEST_SERVO)
+        time_constant = model.dof_M0 / np.maximum(damping, model.dof_M0 / SLOWEST_SERVO)
         self._time_constant = (time_constant + actuators.lag.max()) * actuators.driven
         slowest = max(self._time_constant.max(), _settling_seconds(robot, damping))
         robot.least_coast = max(robot.least_coast, 2 * slowest)
@@ -157,7 +211,7 @@ class _ZeroSpeed:
         return stop
 
     def settled(self, x: States, u: Array) -> Array:
-        robot, own = self._robot, self._robot.actuators.of_robot
+        robot, own = self._robot, self._resting
         # How far each command has yet to go. One that follows a load need only keep up with it.
         stop = self.policy(x, u)
         left = abs(u - stop)
@@ -221,8 +275,13 @@ def _warn_where_zero_is_no_stop(robot: Robot, damping: Array) -> None:
 class _ForceBrake:
     def __init__(self, robot: Robot, time_constant: float, rest_speed: float) -> None:
         self._robot, self._rest_speed = robot, rest_speed
-        self._motors = Motors(robot.model, needed_by="brake_force")
         actuators = robot.actuators
+        if robot.controls.has_inner:
+            raise InputError(
+                "brake_force computes controls, but an inner controller takes commands. Use "
+                "brake_velocity if zero stops it, or write a Backup."
+            )
+        self._motors = Motors(robot.model, needed_by="brake_force")
         if not robot.controls.is_identity:
             warn("brake_force computes controls, but to_ctrl then changes them. Write a Backup.")
         # A brake that acts late rings, unless it is e times slower than the delay.

@@ -15,10 +15,13 @@ from zocbf_mujoco.model.states import States, fields_of, state_rows
 from zocbf_mujoco.predictors.mujoco import MujocoPredictor
 from zocbf_mujoco.utils.checks import Array, Mask
 
+SLOWEST_SERVO = 5.0
+"""Seconds. What slows down more gently than this is not being braked."""
 _TURNING_SECONDS = 0.1
 """A swing is still for an instant at its end, so speeds are also judged this much later."""
 _NUDGE_SECONDS = 1e-3
 _ROUNDING = 1e-10
+_TINY = 1e-300
 
 
 class Robot:
@@ -37,6 +40,8 @@ class Robot:
         self.controls = predictor.controls
         self.least_coast = 0.0
         """Seconds for which a robot that counts as settled may still creep. A backup raises it."""
+        self.least_dwell = 0.0
+        """Seconds for which it must stay settled. A backup raises it."""
         gains = [member.actuator_gainprm[actuators.owner, 0] for member in self.fields.members]
         nominal = self.model.actuator_gainprm[actuators.owner, 0]
         factors = np.divide(gains, nominal, out=np.ones(np.shape(gains)), where=nominal != 0)
@@ -72,6 +77,25 @@ class Robot:
             later = self._h(moved, u[rows])
             drifts[rows] |= ~((later >= now - _ROUNDING * abs(now)) | (later == now)).all(axis=1)
         return drifts
+
+    def creeps_across(self, x: States, u: Array, velocity: Array, asked: Mask) -> Mask:
+        """For the rows `asked`: whether some h falls below 0 before `velocity` has died away.
+
+        The time constant is read from the present deceleration, so it may be any controller's.
+        """
+        crosses, rows = np.zeros(len(u), bool), np.flatnonzero(asked)
+        if not rows.size:
+            return crosses
+        velocity, states = velocity[rows], state_rows(x[rows])
+        square, change = np.vecdot(velocity, velocity), np.vecdot(velocity, x.qacc_warmstart[rows])
+        time_constants = square / np.maximum(abs(change), square / SLOWEST_SERVO + _TINY)
+        moved, qpos = states.copy(), self.fields.columns["qpos"]
+        # What is left of the speed carries it on for one time constant. Allow for two.
+        for state, own, seconds in zip(moved, velocity, 2 * time_constants, strict=True):
+            mujoco.mj_integratePos(self.model, state[qpos], own, seconds)
+        now, later = np.split(self._h(np.vstack([states, moved]), np.tile(u[rows], (2, 1))), 2)
+        crosses[rows] = (~(later >= 0) & (now >= 0)).any(axis=1)
+        return crosses
 
     def _h(self, states: Array, u: Array) -> Array:
         members, parts = self._predictor.members, []
