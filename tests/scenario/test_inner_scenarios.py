@@ -6,12 +6,14 @@ import inner_loops
 import numpy as np
 import pytest
 from inner_loops import CART, PlainCart, cart
+from logged import write_csv
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco.calibration.episode_errors import answer
 from zocbf_mujoco.calibration.log_errors import log_errors
 from zocbf_mujoco.episodes import results
 from zocbf_mujoco.episodes.episode import run_episode
+from zocbf_mujoco.episodes.log_replay import replay, shadowing
 from zocbf_mujoco.scenario import registry
 from zocbf_mujoco.scenario.keys import toml_value
 from zocbf_mujoco.scenario.loader import load_scenario
@@ -52,6 +54,11 @@ def factory(gain, unused=0, spare=0):
 
 made = factory(3.0)
 
+def servo(x, u, goal):
+    return 9 * (goal - x.qpos) - 6 * x.qvel, goal + 0.02 * u
+
+from_here = zocbf.InnerController(servo, period=0.02, memory=lambda x: x.qpos)
+
 def damp(x, u):
     return -0.1 * x.qvel
 """
@@ -72,7 +79,7 @@ def run(overrides=None, **options):
 def repeated(episode, mass=1.0):
     """A plain loop under the episode's inputs."""
     plant = PlainCart(cart(mass=mass))
-    plant.data.qpos[0] = 1.0
+    plant.data.qpos[:] = episode.trace["qpos"][0]
     for u in episode.trace["u"]:
         plant.run(u[0])
     return plant
@@ -93,6 +100,15 @@ def test_a_run_is_a_plain_loop_and_safe_only_with_the_filter(overrides):
     assert unfiltered.min_h < 0 <= episode.min_h < 0.1
     assert not episode.trace["prediction_error"].any()
     assert episode.world.input_names == ["0"]
+
+
+def test_a_ready_backup_stops_a_late_and_heavier_cart():
+    backup = {"use": "brake_velocity", "horizon": 3.0, "joints": "slide", "max_checks": 3}
+    stated = {"filter.backup": backup, "filter.gamma": 1.0, "filter.ensemble.mass": [1.0, 1.4]}
+    stated |= {"filter.delay": 1, "plant.delay": 1, "plant.mass": 1.4, "duration": 0.9}
+    episode, unfiltered = run(stated), run(stated, filtered=False)
+    assert 1.7 < max(repeated(episode, 1.4).noses) <= 2 < max(repeated(unfiltered, 1.4).noses)
+    assert not episode.summary()["statuses"]["infeasible"]
 
 
 def test_the_filter_is_given_the_memory_of_a_plant_that_it_does_not_know():
@@ -206,6 +222,46 @@ def test_a_log_is_predicted_with_the_memory_that_it_implies():
     results.write_run(Path("run"), run({"duration": 0.8}))
     found = log_errors(load_scenario("cart.toml", {"filter.lookahead": 3}), Path("run"))
     assert np.nanmax(abs(found.errors)) < 1e-12
+
+
+def test_the_margin_from_a_log_keeps_a_heavier_cart_off_the_wall():
+    stated = {"plant.mass": 1.4, "start.qpos": [1.6], "duration": 0.8, "filter.gamma": 0.6}
+    results.write_run(Path("run"), unaware := run(stated))
+    summary = zocbf.calibrate("cart.toml", "out", logs=["run"], overrides=stated, jobs=1)
+    margin, worst = summary["margins"]["wall"], unaware.trace["prediction_error"].max()
+    assert worst <= margin["base"] + 0.1 * margin["growth"] <= 1.05 * worst
+    calibrated = run_episode(load_scenario(summary["calibrated"]))
+    assert max(repeated(calibrated, 1.4).noses) <= 2 < max(repeated(unaware, 1.4).noses)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_replay_decides_with_the_memory_that_the_plant_had(delay):
+    stated = {"filter.delay": delay, "plant.delay": delay, "duration": 0.8}
+    episode = run(stated)
+    results.write_run(Path("run"), episode)
+    with shadowing(load_scenario("cart.toml", stated), Path("run")) as shadow:
+        rows = list(shadow.run())
+    assert episode.trace["intervened"].any()
+    assert not any(row["intervened"] for row in rows)
+    ctrl = episode.trace["ctrl"][delay:]
+    np.testing.assert_allclose([row["ctrl"] for row in rows[: len(ctrl)]], ctrl, atol=1e-9)
+
+
+def test_a_replay_steps_in_where_the_filter_would_have():
+    results.write_run(Path("run"), run({"duration": 0.8}, filtered=False))
+    summary, filtered = replay("cart.toml", "run"), run({"duration": 0.8}).trace
+    first = filtered["time"][filtered["intervened"]][0]
+    assert summary["intervention_spans"][0][0] == pytest.approx(first)
+    assert first < summary["first_crossing"]
+
+
+def test_the_first_memory_of_a_log_comes_from_its_own_first_state(caplog):
+    stated = {"filter.inner": {"use": "loops.py:from_here"}, "duration": 0.6}
+    trace = run(stated | {"start.qpos": [-3.0]}).trace
+    motion = {"slide_pos": trace["qpos"][:, 0], "slide_vel": trace["qvel"][:, 0]}
+    log = write_csv({"time": trace["time"], **motion, "u_0": trace["u"][:, 0]})
+    assert np.nanmax(abs(log_errors(load_scenario("cart.toml", stated), log).errors)) < 1e-9
+    assert "lacks the inner controller's memory" in caplog.text
 
 
 def test_verify_runs_it_in_other_processes():

@@ -104,7 +104,8 @@ class Shadow:
             if step.logged.is_first or believed != previous.tolist():
                 self._safety.reset(previous)
             with _without_warnings():
-                decision = self._safety.filter(self._follower.source(step.state), step.logged.sent)
+                source = self._follower.source(step.state)
+                decision = self._safety.filter(source, step.logged.sent, step.memory)
             believed = decision.u.tolist()
             row = self._row(step, decision)
             self._keep(row)

@@ -37,6 +37,8 @@ class Step(NamedTuple):
     """Each constraint's least value at its logged instants."""
     error: Array
     """The `h` that was predicted a period before, less `h`. NaN where there is none to compare."""
+    memory: Array
+    """The inner controller's, which also ends `state`. Empty without one."""
 
 
 class Follower:
@@ -48,6 +50,7 @@ class Follower:
         exact: dict[str, Any] = {"method": "rollout", "ensemble": None, "backup": None}
         parts = Parts(dataclasses.replace(parts_of(safety).settings, **exact), advise=False)
         self._predictor, self._barriers = parts.predictor, parts.barriers
+        self._memory = parts.memory
         self.constraints = distinct(self._barriers.constraints)
         self.owners = tuple(self._barriers.owners)
         self._first_input = world.plant.initial_input()
@@ -59,7 +62,14 @@ class Follower:
             self.columns = Fields(world.model).columns
         self._qpos = np.concatenate([np.r_[each.qpos] for each in log.logged])
         self._qvel = np.concatenate([np.r_[each.qvel] for each in log.logged]).astype(int)
+        self._remembered = slice(len(self._start) - self._memory.value.size, None)
         self._check_unlogged()
+        if self._memory.value.size and not (log.is_trace and len(log.stretches) == 1):
+            _log.warning(
+                "%s lacks the inner controller's memory, which is simulated. That holds only if "
+                "the controller was started where the log begins, and again after each gap.",
+                log.path,
+            )
 
     def __iter__(self) -> Iterator[Step]:
         state, previous = self._start, self._first_input
@@ -70,14 +80,20 @@ class Follower:
                 is_start_of_run = self._log.is_trace and not period.time
                 previous = self._first_input if is_start_of_run else period.applied
             states = self._states(state, period)
+            if is_fresh := state is self._start:
+                self._memory.reset()
             # `x.elapsed` counts from the last state that was loaded.
-            self._predictor.load(self.source(states[0]))
+            loaded = self._predictor.load(self.source(states[0]))
+            if is_fresh:
+                # The first memory may depend on the state, and the log's is not the scenario's.
+                states[:, self._remembered] = loaded[self._remembered]
             with np.errstate(all="ignore"):
                 h = self._at(states[:1], previous)[0]
                 within = self._at(states, period.applied).min(axis=0)
                 error = expected - h
             error[~np.isfinite(error)] = np.nan
-            yield Step(period, states[0], previous, h, np.minimum(h, within), error)
+            memory = states[0, self._remembered]
+            yield Step(period, states[0], previous, h, np.minimum(h, within), error, memory)
             ends, predicted = self.advance(states[:1], period.applied[None])
             state = ends[0] if np.isfinite(ends).all() else self._start
             previous, expected = period.applied, predicted[0]
