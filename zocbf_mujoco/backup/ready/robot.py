@@ -88,7 +88,8 @@ class Robot:
             return crosses
         velocity, states = velocity[rows], state_rows(x[rows])
         square, change = np.vecdot(velocity, velocity), np.vecdot(velocity, x.qacc_warmstart[rows])
-        time_constants = square / np.maximum(abs(change), square / SLOWEST_SERVO + _TINY)
+        # A robot that is gaining speed gets the longest.
+        time_constants = square / np.maximum(-change, square / SLOWEST_SERVO + _TINY)
         moved, qpos = states.copy(), self.fields.columns["qpos"]
         # What is left of the speed carries it on for one time constant. Allow for two.
         for state, own, seconds in zip(moved, velocity, 2 * time_constants, strict=True):
