@@ -18,12 +18,16 @@ from zocbf_mujoco.playback.window import Window, require_display
 from zocbf_mujoco.utils.checks import Array
 
 _PRESSES_PER_RANGE = 10
-_ARROWS = {
+_KEYS = {
     glfw.KEY_UP: (0, 1),
     glfw.KEY_DOWN: (0, -1),
     glfw.KEY_LEFT: (1, 1),
     glfw.KEY_RIGHT: (1, -1),
+    glfw.KEY_PAGE_UP: (2, 1),
+    glfw.KEY_PAGE_DOWN: (2, -1),
 }
+"""The input that each key changes, and which way."""
+_KEY_NAMES = ("Up, Down", "Left, Right", "Page Up, Page Down")
 _LATEST_CANDIDATES = 64
 
 
@@ -39,7 +43,7 @@ class LiveView:
         self._due = self._next_drawing = 0.0
 
     def keyboard_input(self, inputs: InputSet) -> Array:
-        """The nominal input that the arrow keys have set; at first, the nearest to zero."""
+        """The nominal input that the keys have set; at first, the nearest to zero."""
         if self._input is None:
             self._input = np.clip(np.zeros(inputs.size), inputs.low, inputs.high)
         return self._input.copy()
@@ -80,15 +84,13 @@ class LiveView:
             self._paused = not self._paused
         elif key == glfw.KEY_ENTER:
             self._input = None
-        elif self._keyboard and key in _ARROWS and _ARROWS[key][0] < inputs.size:
-            u, (axis, direction) = self.keyboard_input(inputs), _ARROWS[key]
+        elif self._keyboard and key in _KEYS and _KEYS[key][0] < inputs.size:
+            u, (axis, direction) = self.keyboard_input(inputs), _KEYS[key]
             u[axis] += direction * (inputs.high - inputs.low)[axis] / _PRESSES_PER_RANGE
             self._input = np.clip(u, inputs.low, inputs.high)
 
     def _notes(self, inputs: list[str]) -> dict[str, Any]:
         notes = {"Space": "go on" if self._paused else "pause"}
         if self._keyboard:
-            notes |= dict(zip(("Up, Down", "Left, Right"), inputs, strict=False)) | {
-                "Enter": "zero"
-            }
+            notes |= dict(zip(_KEY_NAMES, inputs, strict=False)) | {"Enter": "zero"}
         return notes
