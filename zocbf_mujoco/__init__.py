@@ -8,6 +8,7 @@ from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
 from zocbf_mujoco.backup.ready.hold import hold_station
 from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
+from zocbf_mujoco.controllers.cartesian import cartesian_controller
 from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.controllers.onnx import onnx_policy
 from zocbf_mujoco.errors import InputError, ZocbfError, ZocbfWarning
@@ -50,6 +51,7 @@ __all__ = [
     "barriers",
     "brake_force",
     "brake_velocity",
+    "cartesian_controller",
     "calibrate",
     "estimate_delta",
     "estimate_margin",
