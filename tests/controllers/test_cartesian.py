@@ -159,12 +159,13 @@ def test_a_stretched_arm_stops_calmly_and_comes_back(name):
     assert np.linalg.norm(arm.move(-outwards, 0.75) - stretched) > 0.1
 
 
-def test_an_arm_that_the_table_blocks_does_not_wind_up():
+@pytest.mark.parametrize("aside", [(0, 0), (0.2, 0), (-0.2, 0), (0, 0.2), (0, -0.2)])
+def test_an_arm_that_the_table_blocks_does_not_wind_up(aside):
     arm = Arm("motors")
     pressed = arm.move([0, 0, -0.3], 3.0)
     assert arm.data.ncon and pressed[2] > -0.02
     assert abs(arm.loop.memory - arm.data.qpos).max() < 0.06
-    assert arm.move([0, 0, 0.3], 0.4)[2] > pressed[2] + 0.05
+    assert arm.move([*aside, 0.3], 0.4)[2] > pressed[2] + 0.05
 
 
 def test_at_the_end_of_a_joints_range_the_tool_stops_on_its_line():

@@ -149,21 +149,24 @@ class _Cartesian:
                 "inputs. Give limits of that size."
             )
         chain = self._chain
+        inertia = chain.inertia(x) * chain.is_motor[:, None] if chain.is_motor.any() else None
         position = x.qpos.take(chain.positions, axis=1)
-        speed = np.zeros_like(position)
+        lag, speed = reference - position, np.zeros_like(position)
+        # The pull towards the reference. On motors it is critically damped.
+        spring, rate = chain.kp * lag, self._bandwidth
+        if inertia is not None:
+            spring += (inertia @ lag[:, :, None])[:, :, 0] * rate**2
         if u.any():
             speed = self._joint_speeds(chain.jacobian(x), u)
             # Adding 0 turns -0 into 0, so a row at rest is the same in any batch.
-            speed = speed * self._allowed_share(speed, position, reference) + 0.0
+            speed = speed * self._allowed_share(speed, reference, lag, spring) + 0.0
 
-        force = chain.load(x)
-        if chain.is_motor.any():
-            error = self._bandwidth * (reference - position)
-            error += 2 * (speed - x.qvel.take(chain.dofs, axis=1))  # Critically damped.
-            pull = chain.inertia(x) @ (self._bandwidth * error)[:, :, None]
-            force += pull[:, :, 0] * chain.is_motor
         # A servo holds its set point for the period, so it gets the reference at the middle.
-        force += chain.kp * (reference + speed * (self._period / 2)) + chain.kv * speed
+        servo = chain.kp * (position + speed * (self._period / 2)) + chain.kv * speed
+        force = chain.load(x) + spring + servo
+        if inertia is not None:
+            slower = speed - x.qvel.take(chain.dofs, axis=1)
+            force += (inertia @ slower[:, :, None])[:, :, 0] * (2 * rate)
         ctrl = x.ctrl.copy() if chain.has_others else np.empty_like(force)
         ctrl[:, chain.controls] = (force - chain.offset) / chain.gain
         return ctrl, reference + speed * self._period
@@ -185,11 +188,13 @@ class _Cartesian:
         speeds: Array = (directions @ along[:, :, None])[:, :, 0]
         return speeds
 
-    def _allowed_share(self, speed: Array, position: Array, reference: Array) -> Array:
+    def _allowed_share(self, speed: Array, reference: Array, lag: Array, spring: Array) -> Array:
         """How much of `speed` keeps the reference in range, near the arm and slow, (n, 1)."""
-        above = np.minimum(position + self._max_lag, self._chain.high) - reference
-        below = reference - np.maximum(position - self._max_lag, self._chain.low)
-        room = np.maximum(np.where(speed > 0, above, below), 0.0)
+        room = np.where(speed > 0, self._chain.high - reference, reference - self._chain.low)
+        # A motion that eases the pull is free, though it may take some joint further behind.
+        pulls_harder = (speed * spring).sum(axis=1, keepdims=True) >= 0
+        slack = np.where(pulls_harder, self._max_lag - lag * np.sign(speed), np.inf)
+        room = np.maximum(np.minimum(room, slack), 0.0)
         most, asked = np.minimum(room / self._period, self._max_speed), abs(speed)
         is_limited = asked > most + _NEGLIGIBLE_SPEED
         shares = np.divide(most, asked, out=np.ones_like(most), where=is_limited)

@@ -7,8 +7,9 @@ from typing import Any
 
 from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.ready import braking, hold
+from zocbf_mujoco.controllers.cartesian import cartesian_controller
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
-from zocbf_mujoco.robots import generic, reaching
+from zocbf_mujoco.robots import generic, operators, quadruped, reaching
 from zocbf_mujoco.robots.rover import height_maps, kinematic, route, safety, terrain
 from zocbf_mujoco.robots.rover.setup import RoverSetup
 from zocbf_mujoco.robots.setup import Setup
@@ -34,19 +35,23 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
         generic.constant,
         route.follow_route,
         reaching.reach_targets,
+        operators.steer_site,
+        quadruped.walk_to,
         random=generic.random_inputs,
     ),
     "outcome": _named(
         generic.joint_near,
         generic.site_near,
         reaching.visited,
+        operators.travelled,
+        quadruped.fell,
         route.reached_goal,
         safety.tipped,
     ),
     "backup": _named(
         braking.brake_force, braking.brake_velocity, hold.hold_station, safety.brake_to_stand
     ),
-    "inner": _named(),
+    "inner": _named(cartesian_controller, quadruped.trot),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),
     "system": _named(kinematic.paper_robot),
     "route": _named(route.sine, route.waypoints),
