@@ -72,5 +72,6 @@ def test_the_wheel_runs_a_bundled_scenario_from_anywhere(tmp_path):
         assert "zocbf_mujoco/py.typed" in wheel.namelist()
         wheel.extractall(tmp_path)
     # The working folder comes first on the path, so this is the wheel's copy.
-    command = [sys.executable, "-m", "zocbf_mujoco", "run", "rover", "--no-filter"]
-    assert "UNSAFE" in subprocess.run(command, capture_output=True, text=True).stdout
+    for name in ("rover", "quadruped", "arm-teleop"):
+        command = [sys.executable, "-m", "zocbf_mujoco", "run", name, "--no-filter"]
+        assert "UNSAFE" in subprocess.run(command, capture_output=True, text=True).stdout

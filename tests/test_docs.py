@@ -73,5 +73,6 @@ def test_every_flag_is_documented():
     assert not missing({*commands, *flags} - {"-h", "--help"}, "commands")
 
 
-def test_the_animation_is_small():
-    assert (ROOT / "docs/rover.gif").stat().st_size < 3e6
+@pytest.mark.parametrize("name", ["rover", "quadruped"])
+def test_the_animation_is_small(name):
+    assert (ROOT / f"docs/{name}.gif").stat().st_size < 3e6
