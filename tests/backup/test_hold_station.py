@@ -113,6 +113,27 @@ def test_a_plan_is_anchored_where_the_policy_takes_over(lead):
     np.testing.assert_allclose(stored(safety).anchor, expected, atol=1e-9)
 
 
+def test_a_swaying_robot_can_leave_an_anchor_that_lies_within_the_margin():
+    model = puck()
+    backup = zocbf.hold_station(2.0, "base", max_checks=3)
+    safety = filter_for(model, backup, body="trunk", margin=zocbf.Margin(0.05, growth=0.5))
+    data = mujoco.MjData(model)
+    data.qpos[[0, 3]] = 0.8, 0.05
+    _, statuses, _ = drive(model, safety, [0.0, 0.0, 0.0], 3, data)
+    assert set(statuses) == {"backup"}
+    drive(model, safety, [-0.2, 0.0, 0.0], 10, data)
+    assert data.qpos[0] < 0.72
+
+
+def test_trim_cancels_a_known_drift():
+    model, last_x = puck(drift=0.3), []
+    for trim in (0.0, -0.3):
+        safety = filter_for(model, zocbf.hold_station(3.0, "base", trim=(trim, 0.0, 0.0)))
+        drive(model, safety, [-0.3, 0.0, 0.0], 1)
+        last_x.append(stored(safety).checked.states[-1, 1] - stored(safety).anchor[0])
+    assert abs(last_x[1]) < 0.02 and last_x[0] > 0.1
+
+
 def test_the_anchor_survives_a_copy_and_a_reload_but_not_a_reset():
     model = puck()
     safety = filter_for(model)

@@ -12,6 +12,8 @@ from zocbf_mujoco.backup.plan import Plan
 from zocbf_mujoco.model.states import States, fields_of
 from zocbf_mujoco.utils.checks import Array
 
+_DIP = 0.25
+"""The share of what a new anchor gains that the way there may lose."""
 _TOO_EARLY = -1e3
 """`settled` until the policy has had a whole dwell. It ranks below any real value."""
 _TOO_CLOSE = -1e-300
@@ -34,6 +36,17 @@ def with_anchors(x: States, anchors: Array) -> States:
     """`x` with the field `anchor`. Each of `anchors` is for an equal run of its rows."""
     known = {"anchor": anchors.repeat(len(x) // len(anchors), axis=0)}
     return States(fields_of(x), len(x), functools.partial(getattr, x), known)
+
+
+def gains_on(plan: Plan, held: Plan) -> bool:
+    """Whether, in each constraint whose margin it lacks, `plan` does better than `held`.
+
+    It must end higher, and dip hardly any lower on the way. Against the present h, the sway would
+    hide every retreat, and a robot whose anchor lies within a margin could never leave.
+    """
+    own, other = plan.joined(), held.joined()
+    gain, dip = own.h[-1] - other.h[-1], other.lows.min(axis=0) - own.lows.min(axis=0)
+    return bool(((own.spare.min(axis=0) >= 0) | ((gain > 0) & (dip <= _DIP * gain))).all())
 
 
 class Anchoring:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zocbf_mujoco.backup.anchor import with_anchors
+from zocbf_mujoco.backup.anchor import gains_on, with_anchors
 from zocbf_mujoco.backup.plan import Plan, Segment
 from zocbf_mujoco.backup.rollout import PlanRollout
 from zocbf_mujoco.condition.evaluator import CROSSING_URGENCY, Evaluator
@@ -196,8 +196,11 @@ class _PlanSearch:
             # Out of time: the old plan is the best that is known.
             return Plan((self._fallbacks(stored_inputs) or [proposal[None]])[0])
         if certified := [plan for plan in finished if plan.certified]:
-            certified = self._holding(certified) or certified
-            return self._quickest_back(certified)
+            if not (holding := self._holding(certified)):
+                return self._quickest_back(certified)
+            held = self._quickest_back(holding)
+            moving = (plan for plan in certified if plan.anchor is not held.anchor)
+            return next((plan for plan in moving if gains_on(plan, held)), held)
         if holding := [plan for plan in self._holding(finished) if least(plan.lowest()) >= 0]:
             return max(holding, key=Plan.nearest_rest)
         if self._holding_is_harmless(proposal):

@@ -1,6 +1,7 @@
 """The ready backup for walkers, which hold their place by steering and never stand still."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mujoco
@@ -33,6 +34,7 @@ def hold_station(
     lean: float = 0.5,
     settled: Barrier | None = None,
     max_checks: int = 6,
+    trim: Sequence[float] = (0.0, 0.0, 0.0),
 ) -> Backup:
     """For commands (forward, left, yaw rate): stop, then steer back to where the backup began.
 
@@ -55,6 +57,8 @@ def hold_station(
         lean: The greatest angle between the body's z axis and the world's, in rad.
         settled: A further `settled(x, u)`, (n,) or (n, k), such as a least height.
         max_checks: The most plans to roll out in one period.
+        trim: The command at which the robot marches on the spot, (3,), if it drifts at zero. It is
+            added to the backup's command, so that the robot rests at the anchor and settles sooner.
 
     Returns:
         The backup, for any filter whose model has that body.
@@ -71,6 +75,7 @@ def hold_station(
         radius=checks.number("radius", radius, positive=True),
         rest_speed=checks.number("rest_speed", rest_speed, positive=True),
         lean=checks.number("lean", lean, positive=True),
+        trim=checks.vector("trim", trim, _COMMANDS),
     )
     if checks.number("dwell", dwell, positive=True) > checks.number("horizon", horizon):
         raise InputError(
@@ -90,7 +95,7 @@ def hold_station(
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Station:
     """Places and anchors are (x, y, heading) in the world's frame."""
 
@@ -101,6 +106,7 @@ class _Station:
     radius: float
     rest_speed: float
     lean: float
+    trim: Array
 
     def place(self, x: States) -> Array:
         position, quat = self._pose(x)
@@ -124,7 +130,8 @@ class _Station:
         east, north = (self.gain * offset[:, :2] - self.damping * self._velocity(x)).T
         cos, sin = np.cos(place[:, 2]), np.sin(place[:, 2])
         turn = self.gain * _wrapped(offset[:, 2])
-        return np.column_stack([cos * east + sin * north, cos * north - sin * east, turn])
+        forward, left = cos * east + sin * north, cos * north - sin * east
+        return self.trim + np.column_stack([forward, left, turn])
 
     def settled(self, x: States, u: Array) -> Array:
         position, quat = self._pose(x)
