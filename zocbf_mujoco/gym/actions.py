@@ -25,6 +25,7 @@ class ToAction:
     space: gymnasium.spaces.Box
 
     def __call__(self, u: Array) -> Any:
+        """The environment's action for each input."""
         if self.to_ctrl is None:
             return u.astype(self.space.dtype)
         actions = _batch("to_ctrl", self.to_ctrl(u), (len(u), *self.space.shape))
@@ -40,6 +41,7 @@ class EnvMap:
     controls: int
 
     def __call__(self, u: Array) -> ArrayLike:
+        """The controls for each input."""
         return _batch("env_to_ctrl", self.function(self.to_action(u)), (len(u), self.controls))
 
 
@@ -51,6 +53,7 @@ class EnvController:
     function: Callable[[States, Array, Array], Any]
 
     def __call__(self, x: States, u: Array, memory: Array) -> Any:
+        """The controls and the next memory for each input."""
         return self.function(x, self.to_action(u), memory)
 
 
