@@ -11,7 +11,11 @@ from zocbf_mujoco.scenario.loader import load_scenario
 
 # Seeds from here on played no part in choosing the scenarios' settings.
 FIRST_SEED, FIRST_SEEDS = 1000, {"rover-hills": 2000}
-SCENARIOS = ("rover", "rover-hills", "rover-uncertain", "arm", "arm-uncertain")
+SCENARIOS = (
+    *("rover", "rover-hills", "rover-uncertain"),
+    *("arm", "arm-uncertain", "arm-teleop"),
+    "quadruped",
+)
 
 
 def rows_of(name):
