@@ -14,7 +14,7 @@ FIRST_SEED, FIRST_SEEDS = 1000, {"rover-hills": 2000}
 SCENARIOS = (
     *("rover", "rover-hills", "rover-uncertain"),
     *("arm", "arm-uncertain", "arm-teleop"),
-    "quadruped",
+    *("quadruped", "quadrotor"),
 )
 
 

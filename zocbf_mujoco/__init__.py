@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from zocbf_mujoco import barriers
 from zocbf_mujoco.backup.definition import Backup
-from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity
+from zocbf_mujoco.backup.ready.braking import brake_force, brake_velocity, hold_position
 from zocbf_mujoco.backup.ready.hold import hold_station
+from zocbf_mujoco.backup.ready.stabilize import stabilize
 from zocbf_mujoco.calibration.estimates import Estimate, estimate_delta, estimate_margin
 from zocbf_mujoco.controllers.cartesian import cartesian_controller
 from zocbf_mujoco.controllers.inner import InnerController
@@ -55,9 +56,11 @@ __all__ = [
     "cartesian_controller",
     "estimate_delta",
     "estimate_margin",
+    "hold_position",
     "hold_station",
     "load_recording",
     "onnx_policy",
+    "stabilize",
     "verify",
 ]
 

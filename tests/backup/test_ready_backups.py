@@ -199,9 +199,9 @@ def test_a_slow_servo_is_not_settled_on_its_way_to_a_set_point_past_the_wall(act
 @pytest.mark.parametrize(
     "actuator", [SPEED, 'position kp="10"', 'general dyntype="filter" dynprm="0.1"']
 )
-def test_brake_force_refuses_what_is_no_plain_motor(actuator):
-    with pytest.raises(zocbf.InputError, match="brake_force needs every actuator to be a <motor>"):
-        filtered(rail(actuator), by_force())
+def test_brake_force_stops_what_is_no_plain_motor(actuator):
+    model = rail(actuator)
+    assert farthest(model, by_force(), data_at(model), 40) > 0.8 * WALL
 
 
 @pytest.mark.parametrize(

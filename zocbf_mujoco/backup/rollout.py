@@ -15,7 +15,7 @@ from zocbf_mujoco.barriers.barrier_set import BarrierSet
 from zocbf_mujoco.condition.evaluator import Evaluator
 from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
-from zocbf_mujoco.predictors.base import Prediction
+from zocbf_mujoco.predictors.base import Prediction, in_sequence
 from zocbf_mujoco.utils.arrays import least
 from zocbf_mujoco.utils.checks import Array
 
@@ -23,6 +23,8 @@ _MOST_PERIODS = 10_000
 _SEGMENT_PERIODS = 20
 """The most periods in one call of the predictor. Each call has a fixed cost, but a plan that
 fails is only found out when its call ends."""
+_FEWEST_PERIODS = 4
+"""To simulate before judging. Long plans take half of their length so far."""
 _DIP = 0.1
 """A retreat may first lose this share of what it gains, since a measured speed is noisy."""
 _BARELY_NEGATIVE = -1e-300
@@ -93,8 +95,7 @@ class PlanRollout:
         while until is None or time.perf_counter() < until:
             # Against a deadline, the clock is read after every period.
             most = min(_SEGMENT_PERIODS if until is None else 1, self.periods - front.done)
-            inputs = self._upcoming([plan.script for plan in plans], front, most)
-            prediction = evaluator.predictor.predict(front.states, inputs, ends=True)
+            inputs, prediction = self._simulated(evaluator, plans, front, most)
             done = front.done + inputs.shape[1]
             segments = self._judged(evaluator, plans, prediction, inputs, front.done)
             # Anchoring has counted the dwell already.
@@ -113,6 +114,38 @@ class PlanRollout:
             if self.anchoring is not None:
                 x = with_anchors(x, np.array([plan.anchor for plan in plans]))
             front = _Front(prediction.ends[rows, -1], x, inputs[rows, -1], done)
+
+    def _simulated(
+        self, evaluator: Evaluator, plans: list[Plan], front: _Front, most: int
+    ) -> tuple[Array, Prediction]:
+        """The inputs and states of up to `most` further periods.
+
+        A policy that reads the state gives one input at a time. Judging a period costs more than
+        simulating it, so several are simulated and then judged at once.
+        """
+        scripts, first = [plan.script for plan in plans], front.done
+        # An anchor is only set when a period is judged.
+        wanted = 1 if self.anchoring else min(most, max(_FEWEST_PERIODS, first // 2))
+        inputs = [self._upcoming(scripts, front, most)]
+        parts = [evaluator.predictor.predict(front.states, inputs[0], ends=True)]
+        while (done := front.done + inputs[-1].shape[1]) < first + wanted:
+            x, u, failed, ends = parts[-1]
+            if failed is not None or not self.policy.reads_state:
+                break
+            assert ends is not None
+            rows = len(u) // len(ends)
+            front = _Front(ends[:, -1], x[rows - 1 :: rows], inputs[-1][:, -1], done)
+            # A plan may have ended by now, so what goes wrong from here on does not count yet.
+            try:
+                following = self._upcoming(scripts, front, first + most - done)
+                part = evaluator.predictor.predict(front.states, following, ends=True)
+            except InputError:
+                break
+            if part.failed is not None:
+                break
+            inputs.append(following)
+            parts.append(part)
+        return np.concatenate(inputs, axis=1), in_sequence(parts)
 
     def _upcoming(self, scripts: Sequence[Array], front: _Front, most: int) -> Array:
         """As many periods' inputs as are known without simulating, (rollouts, periods, m)."""

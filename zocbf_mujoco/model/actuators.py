@@ -61,6 +61,8 @@ class Actuators:
         self.is_motor: Mask = is_affine & (self.kp == 0) & (self.kv == 0)
         self.integrates_force: Mask = integrates & (bias_type == int(mujoco.mjtBias.mjBIAS_NONE))
         """Whether the control is the rate of a force, so that zero keeps pushing."""
+        self.integrates_position: Mask = integrates & (self.kp > 0)
+        """Whether the control is the rate of a set point, so that zero holds."""
         self.is_on_joint: Mask = np.isin(model.actuator_trntype[owner], _ON_JOINT)
         self.is_enabled: Mask = (model.opt.disableactuator >> model.actuator_group[owner]) & 1 == 0
         self.is_enabled &= not is_disabled(model, mujoco.mjtDisableBit.mjDSBL_ACTUATION)
@@ -77,13 +79,23 @@ class Actuators:
         return moment
 
     @functools.cached_property
+    def has_fixed_moment(self) -> bool:
+        """Whether `moment` holds in every pose, as it does for joints and fixed tendons."""
+        return np.array_equal(self._moment_elsewhere[self.output], self.moment)
+
+    @functools.cached_property
     def driven(self) -> Mask:
         """The dofs on which some actuator pushes."""
         # Away from qpos0 too, where a lever arm may vanish by symmetry.
+        pushes = abs(self._moment_elsewhere) + abs(self._moment_at(self.model.qpos0))
+        driven: Mask = pushes.sum(0) > 0
+        return driven
+
+    @functools.cached_property
+    def _moment_elsewhere(self) -> Array:
         qpos, model = self.model.qpos0.copy(), self.model
         mujoco.mj_integratePos(model, qpos, np.random.default_rng(0).normal(size=model.nv), 0.1)
-        driven: Mask = (abs(self._moment_at(qpos)) + abs(self._moment_at(model.qpos0))).sum(0) > 0
-        return driven
+        return self._moment_at(qpos)
 
     @functools.cached_property
     def of_robot(self) -> Mask:

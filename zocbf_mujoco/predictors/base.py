@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from zocbf_mujoco.utils.checks import Array, Index, Mask
+from zocbf_mujoco.model.states import States, fields_of
+from zocbf_mujoco.utils.checks import Array, Index, Mask, frozen
 
 
 class Prediction(NamedTuple):
@@ -54,6 +55,30 @@ class Predictor(Protocol):
 
         With `previous`, each rollout's rows begin with its start under that input.
         """
+
+
+def in_sequence(parts: list[Prediction]) -> Prediction:
+    """One prediction from several with `ends`, each of which starts where the last one ended.
+
+    None but a single one may have failed. `elapsed` carries on, since it counts from the present.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.concatenate([part.ends for part in parts], axis=1)  # type: ignore[arg-type]
+
+    def joined(values: list[Any]) -> Any:
+        shape = values[0].shape[1:]
+        by_rollout = [each.reshape(len(ends), len(each) // len(ends), *shape) for each in values]
+        whole = np.concatenate(by_rollout, axis=1)
+        return frozen(whole.reshape(len(ends) * whole.shape[1], *shape))
+
+    states, u = [part.x for part in parts], joined([part.u for part in parts])
+    if not isinstance(states[0], States):
+        return Prediction(joined(states), u, None, ends)
+    x = States(
+        fields_of(states[0]), len(u), lambda name: joined([getattr(x, name) for x in states])
+    )
+    return Prediction(x, u, None, ends)
 
 
 @functools.lru_cache(maxsize=256)

@@ -7,7 +7,7 @@ import mujoco
 import numpy as np
 from pydantic import Field
 
-from zocbf_mujoco.backup.ready.braking import Motors
+from zocbf_mujoco.backup.ready.motors import Motors
 from zocbf_mujoco.model.fields import find
 from zocbf_mujoco.robots.generic import OfData
 from zocbf_mujoco.utils.annotations import Positive, Vector3

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from zocbf_mujoco import barriers
-from zocbf_mujoco.backup.ready import braking, hold
+from zocbf_mujoco.backup.ready import braking, hold, stabilize
 from zocbf_mujoco.controllers.cartesian import cartesian_controller
 from zocbf_mujoco.errors import InputError, ZocbfError, unknown_name
-from zocbf_mujoco.robots import generic, operators, quadruped, reaching
+from zocbf_mujoco.robots import generic, operators, quadrotor, quadruped, reaching
 from zocbf_mujoco.robots.rover import height_maps, kinematic, route, safety, terrain
 from zocbf_mujoco.robots.rover.setup import RoverSetup
 from zocbf_mujoco.robots.setup import Setup
@@ -36,6 +36,7 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
         route.follow_route,
         reaching.reach_targets,
         operators.steer_site,
+        quadrotor.fly_to,
         quadruped.walk_to,
         random=generic.random_inputs,
     ),
@@ -49,7 +50,12 @@ BUILT_IN: dict[str, dict[str, Callable[..., Any]]] = {
         safety.tipped,
     ),
     "backup": _named(
-        braking.brake_force, braking.brake_velocity, hold.hold_station, safety.brake_to_stand
+        braking.brake_force,
+        braking.brake_velocity,
+        braking.hold_position,
+        hold.hold_station,
+        stabilize.stabilize,
+        safety.brake_to_stand,
     ),
     "inner": _named(cartesian_controller, quadruped.trot),
     "terrain": _named(terrain.paper, terrain.hills, height_maps.height_map),

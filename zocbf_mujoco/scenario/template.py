@@ -3,7 +3,7 @@
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.backup.ready.braking import are_joint_motors
+from zocbf_mujoco.backup.ready.motors import are_joint_motors
 from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.model.validation import require_actuator
 from zocbf_mujoco.scenario.keys import toml_value

@@ -42,8 +42,8 @@ def least_violating(
     upper: Array,
     clearance: float,
 ) -> Array:
-    """The step that minimizes the measure of `search.violation`, with an overrun for each slack."""
-    m, c = len(lower), len(slack)
+    """The step that minimizes the measure of `search.violation`."""
+    m = len(lower)
     # Weigh each violation by its urgency, over the range that its slack has within the box.
     steepness, ends = np.sqrt(np.vecdot(slope, slope)), (slope * lower, slope * upper)
     highest, lowest = slack + np.maximum(*ends).sum(axis=1), slack + np.minimum(*ends).sum(axis=1)
@@ -52,13 +52,29 @@ def least_violating(
     )
     penalty /= max(penalty.max(initial=0.0), 1e-300)
     tie_break = _TIE_BREAK / max(1.0, abs(gradient).max())
-    # The variables are the step, then one overrun >= 0 for each slack, at a linear penalty.
-    step, _ = solve_qp(
-        tie_break * np.diag(np.concatenate([curvature, np.ones(c)])),
-        np.concatenate([tie_break * gradient, penalty]),
-        np.hstack([slope / steepness[:, None], np.eye(c)]),
-        np.where(slack < 0, 0.0, clearance) - slack / steepness,
-        np.concatenate([lower, np.zeros(c)]),
-        np.concatenate([upper, np.full(c, _UNBOUNDED)]),
-    )
-    return np.zeros(m) if step is None else step[:m]
+    normals = slope / steepness[:, None]
+    needed = np.where(slack < 0, 0.0, clearance) - slack / steepness
+    # Most slacks end up met, and need no overrun. So give one only to those that are violated
+    # now, and then to any whose multiplier shows that meeting it costs more than its penalty.
+    step, may_overrun = np.zeros(m), needed > 0
+    while True:
+        c = np.count_nonzero(may_overrun)
+        overruns = np.zeros((len(slack), c))
+        overruns[may_overrun, np.arange(c)] = 1.0
+        # The variables are the step, then the overruns, each >= 0 and at a linear penalty.
+        found, multipliers = solve_qp(
+            tie_break * np.diag(np.concatenate([curvature, np.ones(c)])),
+            np.concatenate([tie_break * gradient, penalty[may_overrun]]),
+            np.hstack([normals, overruns]),
+            needed,
+            np.concatenate([lower, np.zeros(c)]),
+            np.concatenate([upper, np.full(c, _UNBOUNDED)]),
+        )
+        if found is None and may_overrun.all():
+            return step
+        too_dear = ~may_overrun
+        if found is not None:
+            step, too_dear = found[:m], too_dear & (multipliers > penalty)
+        if not too_dear.any():
+            return step
+        may_overrun |= too_dear

@@ -9,21 +9,21 @@ import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready import loads
-from zocbf_mujoco.backup.ready.robot import SLOWEST_SERVO, Law, ReadyLaw, Robot
+from zocbf_mujoco.backup.ready.allocation import SharedBrake
+from zocbf_mujoco.backup.ready.motors import MotorBrake, are_joint_motors
+from zocbf_mujoco.backup.ready.robot import MOTIONLESS, SLOWEST_SERVO, Law, ReadyLaw, Robot
 from zocbf_mujoco.barriers.barrier_set import Barrier
 from zocbf_mujoco.barriers.binding import Names, listed
-from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.errors import InputError, unknown_name, warn
 from zocbf_mujoco.model.fields import label_of, names_of
 from zocbf_mujoco.model.states import States
-from zocbf_mujoco.model.validation import PUSHED
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array, Index, Mask
 
 _CONTROLLER_LAG = 0.1
 """Seconds for which a command may lie in an inner controller's memory before the robot moves."""
-_MOTIONLESS = 1e-3
-"""A joint below this share of the rest speed is held by something, if not by its motor."""
+_HOLDING_SECONDS = 0.05
+"""The time constant with which `hold_position` brakes, where a servo's own damping is slower."""
 
 
 def brake_velocity(
@@ -79,13 +79,15 @@ def brake_force(
     settled: Barrier | None = None,
     max_checks: int = 12,
 ) -> Backup:
-    """For motors on joints: cancel gravity and brake, τ = bias − passive − M q̇ / time_constant.
+    """For inputs that are forces: cancel gravity and brake, τ = bias − passive − M q̇ / T.
 
-    It also cancels `qfrc_applied` and `xfrc_applied`.
+    It also cancels `qfrc_applied` and `xfrc_applied`. Where motors act through tendons or share
+    joints, τ is shared out among them within their limits. A servo among them, such as a
+    gripper's, is treated as `hold_position` does.
 
     Args:
         horizon: Seconds that the stop may take.
-        time_constant: Seconds. It is raised to one period, and to what the actuators' delay needs.
+        time_constant: T, in s. It is raised to one period, and to what the actuators' delay needs.
         rest_speed: The robot has settled when every driven joint stays slower than this, in m/s or
             rad/s, in a pose that the motors can hold. Any other joint counts only while it lowers
             some h.
@@ -97,16 +99,50 @@ def brake_force(
 
     Raises:
         InputError: If a number is out of range. When the filter is built: unless its model is a
-            MuJoCo model whose actuators are all plain motors, each on a hinge or slide of its own.
+            MuJoCo model whose actuators are motors and servos.
     """
     time_constant = checks.number("time_constant", time_constant, positive=True)
     rest_speed = checks.number("rest_speed", rest_speed, positive=True)
-    law = ReadyLaw(_ForceBrake, time_constant, rest_speed)
+    law = ReadyLaw(_force_law, "brake_force", time_constant, rest_speed)
     # What is left of the speed carries it on for one time constant. Allow for two.
     coast = 2 * time_constant
     return Backup(
         law.policy, horizon, both(law.settled, settled), max_checks=max_checks, coast=coast
     )
+
+
+def hold_position(
+    horizon: float,
+    rest_speed: float = 0.01,
+    settled: Barrier | None = None,
+    max_checks: int = 12,
+) -> Backup:
+    """For position servos: stop, and hold the pose against gravity.
+
+    A servo that moves gets the set point at which it carries its load where it is. One that has
+    stopped keeps its set point, so a gripper keeps its grip. A motor among them brakes as under
+    `brake_force`. Contact is left out of the loads, so a robot that stands on legs needs
+    `stabilize`.
+
+    Args:
+        horizon: Seconds that the stop may take.
+        rest_speed: The robot has settled when every driven joint stays slower than this, in m/s or
+            rad/s, in a pose that the servos can hold. Any other joint counts only while it lowers
+            some h.
+        settled: A further `settled(x, u)`, (n,) or (n, k).
+        max_checks: The most plans to roll out in one period.
+
+    Returns:
+        The backup, which fits itself to the robot of each filter that it is given to.
+
+    Raises:
+        InputError: If a number is out of range. When the filter is built: unless its model is a
+            MuJoCo model whose actuators are servos and motors.
+    """
+    rest_speed = checks.number("rest_speed", rest_speed, positive=True)
+    law = ReadyLaw(_force_law, "hold_position", _HOLDING_SECONDS, rest_speed)
+    at_rest, coast = both(law.settled, settled), 2 * _HOLDING_SECONDS
+    return Backup(law.policy, horizon, at_rest, max_checks=max_checks, coast=coast)
 
 
 def both(at_rest: Barrier, settled: Barrier | None) -> Barrier:
@@ -127,6 +163,24 @@ class _Both:
                 # Stacking would hide the mistake, which the caller names.
                 return result
         return np.column_stack(results)
+
+
+def _force_law(robot: Robot, name: str, time_constant: float, rest_speed: float) -> Law:
+    if robot.controls.has_inner:
+        raise InputError(
+            f"{name} computes controls, but an inner controller takes commands. Use "
+            "brake_velocity if zero stops it, or write a Backup."
+        )
+    if not robot.controls.is_identity:
+        warn(f"{name} computes controls, but to_ctrl then changes them. Write a Backup.")
+    # A brake that acts late rings, unless it is e times slower than the delay.
+    late = robot.actuators.delay + robot.actuators.lag.max()
+    lateness = math.e * (late + robot.period / 2) if late else 0.0
+    time_constant = max(time_constant, robot.period, lateness)
+    robot.least_coast = max(robot.least_coast, 2 * time_constant)
+    if are_joint_motors(robot.model):
+        return MotorBrake(robot, time_constant, rest_speed)
+    return SharedBrake(robot, name, time_constant, rest_speed)
 
 
 def _speed_law(robot: Robot, rest_speed: float, foresees: bool, joints: list[str] | None) -> Law:
@@ -185,7 +239,7 @@ class _ZeroSpeed:
         damping = kv @ np.square(actuators.moment) + model.dof_damping
         time_constant = model.dof_M0 / np.maximum(damping, model.dof_M0 / SLOWEST_SERVO)
         self._time_constant = (time_constant + actuators.lag.max()) * actuators.driven
-        slowest = max(self._time_constant.max(), _settling_seconds(robot, damping))
+        slowest = max(self._time_constant.max(), loads.settling_seconds(robot, damping))
         robot.least_coast = max(robot.least_coast, 2 * slowest)
         # A speed servo that would need more force than it has never stops the creep.
         self._band = np.full(model.nv, rest_speed)
@@ -196,7 +250,7 @@ class _ZeroSpeed:
         # Only a weak joint can creep slower than the rest speed under more than it can hold.
         self._strength = loads.Strength(robot)
         self._is_weak = actuators.driven & (self._strength.least < rest_speed * damping)
-        self._negligible = _MOTIONLESS * rest_speed * damping
+        self._negligible = MOTIONLESS * rest_speed * damping
         """The load under which a joint is as good as motionless."""
         self._loaded, self._loaded_dofs = _loaded_inputs(robot, self._negligible)
         _warn_where_zero_is_no_stop(robot, damping)
@@ -225,20 +279,11 @@ class _ZeroSpeed:
             room = np.minimum(room, self._band - terminal)
             if self._is_weak.any():
                 gives_way = self._is_weak & (self._strength.shortfall(x) > self._negligible)
-                still = _MOTIONLESS * self._rest_speed - terminal
+                still = MOTIONLESS * self._rest_speed - terminal
                 room = np.where(gives_way, np.minimum(room, still), room)
         rest = room[:, own].min(axis=1) - self._rest_speed * (command != 0) - command
         drifts = robot.drifts(x, u, ~own, self._rest_speed, rest >= 0)
         return np.where(drifts, -self._rest_speed, rest)
-
-
-def _settling_seconds(robot: Robot, damping: Array) -> float:
-    """The longest time constant, damping / stiffness, with which a joint nears its set point."""
-    model, actuators = robot.model, robot.actuators
-    stiffness = (actuators.kp * actuators.is_enabled) @ np.square(actuators.moment)
-    has_set_point = stiffness > 0
-    stiffness += model.jnt_stiffness[model.dof_jntid]
-    return float((damping[has_set_point] / stiffness[has_set_point]).max(initial=0.0))
 
 
 def _loaded_inputs(robot: Robot, negligible: Array) -> tuple[Index, Index]:
@@ -270,106 +315,3 @@ def _warn_where_zero_is_no_stop(robot: Robot, damping: Array) -> None:
                 "brake_velocity commands zero, which to_ctrl turns into a set point for the "
                 f"position servo {first(is_moved)!r}. If that does not stop it, write a Backup."
             )
-
-
-class _ForceBrake:
-    def __init__(self, robot: Robot, time_constant: float, rest_speed: float) -> None:
-        self._robot, self._rest_speed = robot, rest_speed
-        actuators = robot.actuators
-        if robot.controls.has_inner:
-            raise InputError(
-                "brake_force computes controls, but an inner controller takes commands. Use "
-                "brake_velocity if zero stops it, or write a Backup."
-            )
-        self._motors = Motors(robot.model, needed_by="brake_force")
-        if not robot.controls.is_identity:
-            warn("brake_force computes controls, but to_ctrl then changes them. Write a Backup.")
-        # A brake that acts late rings, unless it is e times slower than the delay.
-        lateness = math.e * (actuators.delay + robot.period / 2) if actuators.delay else 0.0
-        self._time_constant = max(time_constant, robot.period, lateness)
-        robot.least_coast = max(robot.least_coast, 2 * self._time_constant)
-        self._reach = np.sort(actuators.force_range / actuators.gain, axis=0)
-        self._joint_reach = np.sort(self._motors.for_force(loads.joint_limits(robot.model)), axis=0)
-
-    def policy(self, x: States, u: Array) -> Array:
-        load = self._motors.for_force(x.qfrc_applied + self._pushes(x))
-        return self._motors.controls(x, -x.qvel / self._time_constant) - load
-
-    def settled(self, x: States, u: Array) -> Array:
-        robot, dofs = self._robot, self._motors.dofs
-        speed = x.qvel[:, dofs]
-        terminal = speed + x.qacc_warmstart[:, dofs] * self._time_constant
-        speed = np.maximum(abs(speed), abs(terminal))
-        # A joint also passes through zero speed where its motor is too weak to keep it there.
-        holding = loads.holding_force(x) - self._pushes(x)
-        needed = np.stack([self._motors.for_force(holding), self.policy(x, u)])
-        low, high = robot.inputs.box(u)
-        is_held = (needed / robot.weakest >= low) & (needed / robot.weakest <= high)
-        is_held &= (needed >= self._reach[0]) & (needed <= self._reach[1])
-        if robot.model.jnt_actgravcomp.any():
-            # Built-in compensation draws on the joint's limit too.
-            total = needed + self._motors.for_force(loads.built_in_force(x))
-            is_held &= (total >= self._joint_reach[0]) & (total <= self._joint_reach[1])
-        band = self._rest_speed * np.where(is_held.all(axis=0), 1.0, _MOTIONLESS)
-        rest = (band - speed).min(axis=1)
-        drifts = robot.drifts(x, u, ~robot.actuators.driven, self._rest_speed, rest >= 0)
-        return np.where(drifts, -self._rest_speed, rest)
-
-    def _pushes(self, x: States) -> Array | float:
-        """The joint forces that `xfrc_applied` amounts to, (n, nv)."""
-        if self._robot.fields not in PUSHED or not (applied := x.xfrc_applied).any():
-            return 0.0
-        model, force = x.model, applied[:, :, :3]
-        # cdof is taken about the centre of mass of its tree, with the angular part first.
-        torque = applied[:, :, 3:] + np.cross(x.xipos - x.subtree_com[:, model.body_rootid], force)
-        carried = np.concatenate([torque, force], axis=2)
-        for body in range(model.nbody - 1, 0, -1):
-            carried[:, model.body_parentid[body]] += carried[:, body]
-        return np.asarray((x.cdof * carried[:, model.dof_bodyid]).sum(axis=2))
-
-
-class Motors:
-    """Inverse dynamics for a model whose actuators are plain motors on hinges and slides."""
-
-    def __init__(self, model: mujoco.MjModel, needed_by: str = "this") -> None:
-        joints = model.actuator_trnid[:, 0]
-        if not are_joint_motors(model):
-            raise InputError(
-                f"{needed_by} needs every actuator to be a <motor> on a hinge or slide of its "
-                "own. For other actuators, write the policy yourself."
-            )
-        self.dofs = model.jnt_dofadr[joints]
-        self._force_per_control = model.actuator_gear[:, 0] * model.actuator_gainprm[:, 0]
-        # x.M holds the lower triangle, row by row.
-        self._rows = np.repeat(np.arange(model.nv), model.M_rownnz)
-        self._columns = model.M_colind.copy()
-        self._by_row = (self._rows[:, None] == self.dofs).astype(float)
-        mirrored = (self._columns[:, None] == self.dofs) & (self._rows != self._columns)[:, None]
-        self._by_column = mirrored.astype(float)
-
-    def controls(self, x: States, acceleration: Array) -> Array:
-        """The controls that give `acceleration`, (n, nv), in the absence of contact."""
-        inertial = (x.M * acceleration.take(self._columns, axis=1)) @ self._by_row
-        inertial += (x.M * acceleration.take(self._rows, axis=1)) @ self._by_column
-        controls: Array = inertial / self._force_per_control + self.for_force(
-            x.qfrc_bias - x.qfrc_passive - loads.built_in_force(x)
-        )
-        return controls
-
-    def for_force(self, force: Array) -> Array:
-        """The controls that give the joint forces `force`, (..., nv)."""
-        controls: Array = force.take(self.dofs, axis=-1) / self._force_per_control
-        return controls
-
-
-def are_joint_motors(model: mujoco.MjModel) -> bool:
-    """Whether every actuator is a plain motor on a hinge or slide of its own."""
-    joints = model.actuator_trnid[:, 0]
-    return bool(
-        (model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT)).all()
-        and (model.actuator_dyntype == int(mujoco.mjtDyn.mjDYN_NONE)).all()
-        and (model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED)).all()
-        and (model.actuator_biastype == int(mujoco.mjtBias.mjBIAS_NONE)).all()
-        and np.isin(joints, scalar_joints(model, None)).all()
-        and len(set(joints)) == model.nu
-    )

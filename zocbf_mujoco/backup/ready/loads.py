@@ -6,6 +6,7 @@ import numpy as np
 from zocbf_mujoco.backup.ready.robot import Robot
 from zocbf_mujoco.model.quiet import quiet_mujoco
 from zocbf_mujoco.model.states import States
+from zocbf_mujoco.model.validation import PUSHED
 from zocbf_mujoco.utils.checks import Array, Mask
 
 _POSES = 4
@@ -27,6 +28,19 @@ def holding_force(x: States) -> Array:
     passive = x.qfrc_passive - x.qfrc_damper
     force: Array = x.qfrc_bias - passive - x.qfrc_applied - built_in_force(x)
     return force
+
+
+def pushes(robot: Robot, x: States) -> Array | float:
+    """The joint forces that `xfrc_applied` amounts to, (n, nv)."""
+    if robot.fields not in PUSHED or not (applied := x.xfrc_applied).any():
+        return 0.0
+    model, force = x.model, applied[:, :, :3]
+    # cdof is taken about the centre of mass of its tree, with the angular part first.
+    torque = applied[:, :, 3:] + np.cross(x.xipos - x.subtree_com[:, model.body_rootid], force)
+    carried = np.concatenate([torque, force], axis=2)
+    for body in range(model.nbody - 1, 0, -1):
+        carried[:, model.body_parentid[body]] += carried[:, body]
+    return np.asarray((x.cdof * carried[:, model.dof_bodyid]).sum(axis=2))
 
 
 def greatest_load(model: mujoco.MjModel) -> Array:
@@ -82,3 +96,12 @@ class Strength:
         lacks = self._low - holding, holding - self._high
         short: Array = np.max([*lacks, self._ends[0] - total, total - self._ends[1]], axis=0)
         return short
+
+
+def settling_seconds(robot: Robot, damping: Array) -> float:
+    """The longest time constant, damping / stiffness, with which a joint nears its set point."""
+    model, actuators = robot.model, robot.actuators
+    stiffness = (actuators.kp * actuators.is_enabled) @ np.square(actuators.moment)
+    has_set_point = stiffness > 0
+    stiffness += model.jnt_stiffness[model.dof_jntid]
+    return float((damping[has_set_point] / stiffness[has_set_point]).max(initial=0.0))

@@ -17,6 +17,8 @@ from zocbf_mujoco.utils.checks import Array, Mask
 
 SLOWEST_SERVO = 5.0
 """Seconds. What slows down more gently than this is not being braked."""
+MOTIONLESS = 1e-3
+"""A joint below this share of the rest speed is held by something, if not by its motor."""
 _TURNING_SECONDS = 0.1
 """A swing is still for an instant at its end, so speeds are also judged this much later."""
 _NUDGE_SECONDS = 1e-3
@@ -86,16 +88,24 @@ class Robot:
         crosses, rows = np.zeros(len(u), bool), np.flatnonzero(asked)
         if not rows.size:
             return crosses
-        velocity, states = velocity[rows], state_rows(x[rows])
+        velocity = velocity[rows]
         square, change = np.vecdot(velocity, velocity), np.vecdot(velocity, x.qacc_warmstart[rows])
         # A robot that is gaining speed gets the longest.
         time_constants = square / np.maximum(-change, square / SLOWEST_SERVO + _TINY)
-        moved, qpos = states.copy(), self.fields.columns["qpos"]
         # What is left of the speed carries it on for one time constant. Allow for two.
-        for state, own, seconds in zip(moved, velocity, 2 * time_constants, strict=True):
-            mujoco.mj_integratePos(self.model, state[qpos], own, seconds)
-        now, later = np.split(self._h(np.vstack([states, moved]), np.tile(u[rows], (2, 1))), 2)
-        crosses[rows] = (~(later >= 0) & (now >= 0)).any(axis=1)
+        crosses[rows] = self.crosses_on(x[rows], u[rows], velocity[None], 2 * time_constants)
+        return crosses
+
+    def crosses_on(self, x: States, u: Array, moves: Array, scales: Array) -> Mask:
+        """Whether some h falls below 0 after any of `moves`, (count, n, nv), times `scales`."""
+        states, qpos = state_rows(x), self.fields.columns["qpos"]
+        moved = np.tile(states, (1 + len(moves), 1, 1))
+        for own_states, own_moves in zip(moved[1:], moves, strict=True):
+            for state, move, scale in zip(own_states, own_moves, scales, strict=True):
+                mujoco.mj_integratePos(self.model, state[qpos], move, scale)
+        h = self._h(np.concatenate(moved), np.tile(u, (len(moved), 1)))
+        h = h.reshape(len(moved), len(u), -1)
+        crosses: Mask = (~(h[1:] >= 0) & (h[0] >= 0)).any(axis=(0, 2))
         return crosses
 
     def _h(self, states: Array, u: Array) -> Array:
