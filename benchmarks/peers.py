@@ -12,7 +12,7 @@ from pathlib import Path
 import gymnasium
 import mujoco
 import numpy as np
-from measure import PASSES, Result, best_of, medians, seconds
+from measure import Result, medians, seconds
 from mujoco import rollout
 from scipy import optimize
 from scipy.stats import qmc
@@ -134,8 +134,8 @@ def _turns():
 
 
 def scalar_loop():
-    plain, ours, spread = best_of([_turns() for _ in range(PASSES)], np.mean)
-    detail = f"{1e3 * ours:.2f} ms against {1e3 * plain:.2f} ms a period; {spread}"
+    plain, ours = np.mean(_turns(), axis=0)
+    detail = f"{1e3 * ours:.2f} ms against {1e3 * plain:.2f} ms a period"
     yield Result("paper-rollover, speed over scalar RK4 + SLSQP", plain / ours, ">=", 4, detail)
 
 
