@@ -183,6 +183,19 @@ def tilt(rng, xml, start):
     return Pairing(barriers.tilt("tool", limit), lambda model, data: [limit - lean(data)])
 
 
+def manipulability(rng, xml, start):
+    def volume(model, data):
+        jacobian = np.empty((3, model.nv))
+        mujoco.mj_jacSite(model, data, jacobian, None, 0)
+        driven = jacobian[:, model.jnt_dofadr[model.actuator_trnid[:, 0]]]
+        return np.sqrt(abs(np.linalg.det(driven.T @ driven)))
+
+    low = 1e-6 + rng.uniform(0.3, 0.9) * volume(start.model, start)
+    return Pairing(
+        barriers.manipulability("tip", low), lambda model, data: [volume(model, data) - low]
+    )
+
+
 def gaps(pairs, distance):
     return lambda model, data: [
         mujoco.mj_geomDistance(model, data, a, b, 1.0, None) - distance for a, b in pairs
@@ -281,6 +294,7 @@ ON_POSE = (
     height,
     keep_out,
     tilt,
+    manipulability,
     clearance,
     self_collision,
 )

@@ -136,8 +136,9 @@ def test_plans_stop_when_they_settle():
     safety = zocbf.SafetyFilter(model, spy, backup=zocbf.brake_force(100, 0.1), **PAPER)
     latest.clear()
     safety.filter(data_at(model, 0, 3), 0)
-    # One period of the input, three to stop, and one that shows it to stay stopped.
-    assert max(latest) == pytest.approx(0.5)
+    # One period of the input, three to stop, and one that shows it to stay stopped. Plans are
+    # judged four periods at a time.
+    assert max(latest) == pytest.approx(0.8)
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,8 @@ def test_the_calibrated_scenario_runs_from_where_it_lies_and_is_safe(cart, zocbf
 
 
 def test_it_says_when_margins_leave_no_room(cart):
-    noisy = {"plant.noise.qvel": 30.0, "filter.backup.enabled": False, "duration": 0.5}
+    # That is 30 m in a period, and the wall is 6 m away.
+    noisy = {"plant.noise.qvel": 300.0, "filter.backup.enabled": False, "duration": 0.5}
     summary = zocbf.calibrate(cart, "out", coverage=0.5, episodes=3, overrides=noisy, jobs=1)
     assert not summary["has_room"] and "no room to work: the.wall must be" in summary["warnings"][0]
 
