@@ -22,6 +22,7 @@ ORDER = [
     "robots",
     "scenario",
     "episodes",
+    "starter",
     "plots",
     "playback",
     "verification",

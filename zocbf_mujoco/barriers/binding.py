@@ -19,6 +19,8 @@ from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
 
 Names = str | Sequence[str]
+Keys = str | int | Sequence[str | int]
+"""Names, or ids for what has no name."""
 Numbers = float | Sequence[float]
 _Arguments = ParamSpec("_Arguments")
 
@@ -132,9 +134,9 @@ def with_sensors(spec: mujoco.MjSpec, model: mujoco.MjModel, barriers: Barriers)
     return model if len(spec.sensors) == count else mjcf.compile_spec(spec, "the model")
 
 
-def listed(names: Names) -> list[str]:
-    """One name or several, as a list."""
-    return [names] if isinstance(names, str) else list(names)
+def listed(names: Keys) -> list[Any]:
+    """One name or id, or several, as a list."""
+    return [names] if isinstance(names, str | int) else list(names)
 
 
 class Bounds:

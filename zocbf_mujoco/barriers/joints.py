@@ -8,7 +8,7 @@ import numpy as np
 from zocbf_mujoco.barriers.binding import (
     Binding,
     Bounds,
-    Names,
+    Keys,
     Numbers,
     ReadyBarrier,
     listed,
@@ -24,7 +24,7 @@ _HINGE, _BALL = int(mujoco.mjtJoint.mjJNT_HINGE), int(mujoco.mjtJoint.mjJNT_BALL
 _SCALAR_JOINTS = (_HINGE, int(mujoco.mjtJoint.mjJNT_SLIDE))
 
 
-def scalar_joints(model: mujoco.MjModel, joints: Names | None) -> list[int]:
+def scalar_joints(model: mujoco.MjModel, joints: Keys | None) -> list[int]:
     """The ids of the named hinges and slides, or of all of them."""
     scalars, balls = _scalars_and_balls(model, joints)
     if joints is not None and balls:
@@ -32,7 +32,7 @@ def scalar_joints(model: mujoco.MjModel, joints: Names | None) -> list[int]:
     return scalars
 
 
-def _scalars_and_balls(model: mujoco.MjModel, joints: Names | None) -> tuple[list[int], list[int]]:
+def _scalars_and_balls(model: mujoco.MjModel, joints: Keys | None) -> tuple[list[int], list[int]]:
     ids = list(range(model.njnt))
     if joints is not None:
         ids = [find(model, "joint", name).id for name in listed(joints)]
@@ -48,7 +48,7 @@ def _scalars_and_balls(model: mujoco.MjModel, joints: Names | None) -> tuple[lis
 
 @ready
 def joint_position(
-    joints: Names | None = None,
+    joints: Keys | None = None,
     low: Numbers | None = None,
     high: Numbers | None = None,
     inset: float = 0.0,
@@ -116,7 +116,7 @@ def joint_position(
 
 
 @ready
-def joint_speed(limit: Numbers, joints: Names | None = None) -> ReadyBarrier:
+def joint_speed(limit: Numbers, joints: Keys | None = None) -> ReadyBarrier:
     """Keeps joints below a speed: limit + q̇ and limit − q̇, or limit − |ω| for a ball joint.
 
     Args:

@@ -54,7 +54,7 @@ def manipulability(site: str, low: float, orientation: bool = False) -> ReadyBar
             jacobian[:, :, 3:] += np.cross(jacobian[:, :, :3], arm[:, None])
             jacobian = jacobian if orientation else jacobian[:, :, 3:]
             is_valid = np.isfinite(jacobian).all(axis=(1, 2))
-            measure = np.full(len(u), np.nan)
+            measure: Array = np.full(len(u), np.nan)
             measure[is_valid] = np.linalg.svdvals(jacobian[is_valid])[:, :rank].prod(axis=1)
             return measure - low
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import mujoco
 import numpy as np
 
-from zocbf_mujoco.barriers.binding import Binding, Bounds, Names, ReadyBarrier, listed, ready
+from zocbf_mujoco.barriers.binding import Binding, Bounds, Keys, ReadyBarrier, listed, ready
 from zocbf_mujoco.errors import InputError, warn
-from zocbf_mujoco.model.fields import Fields, find
+from zocbf_mujoco.model.fields import Fields, find, label_of
 from zocbf_mujoco.model.states import States
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
@@ -22,11 +22,11 @@ def _free_address(model: mujoco.MjModel, body: int) -> int | None:
 
 
 @ready
-def tilt(body: str, limit: float) -> ReadyBarrier:
+def tilt(body: str | int, limit: float) -> ReadyBarrier:
     """Keeps a body upright: limit − the angle between its z axis and the world's.
 
     Args:
-        body: The body's name.
+        body: The body's name or id.
         limit: In rad, > 0. One of π or more cannot be broken, and gives a warning.
 
     Returns:
@@ -54,15 +54,15 @@ def tilt(body: str, limit: float) -> ReadyBarrier:
             margin: Array = limit - 2.0 * np.arctan2(across, along)
             return margin
 
-        return Binding(h, [body])
+        return Binding(h, [label_of(model, "body", index)])
 
     return ReadyBarrier("tilt", bind)
 
 
 def _points(
     name: str,
-    site: Names | None,
-    body: Names | None,
+    site: Keys | None,
+    body: Keys | None,
     of: Callable[[States, Array], Array],
     sides: Sequence[str] = (),
 ) -> ReadyBarrier:
@@ -74,15 +74,16 @@ def _points(
         raise InputError(f"{name} needs either site or body, each a name or a list of names.")
     kind, field, names = ("site", "site_xpos", site) if body is None else ("body", "xpos", body)
 
-    points = listed(names or [])
+    points = listed([] if names is None else names)
     if not points:
         raise InputError(f"{name} got no {kind} to keep. Give a name or a list of names.")
 
     def bind(fields: Fields) -> Binding:
         ids = [find(fields.model, kind, each).id for each in points]
+        labels = [label_of(fields.model, kind, each) for each in ids]
         return Binding(
             lambda x, u: of(x, getattr(x, field).take(ids, axis=1)).reshape(len(u), -1),
-            [f"{point}, {side}" for point in points for side in sides] or points,
+            [f"{point}, {side}" for point in labels for side in sides] or labels,
         )
 
     return ReadyBarrier(name, bind)
@@ -92,8 +93,8 @@ def _points(
 def inside_box(
     low: Sequence[float],
     high: Sequence[float],
-    site: Names | None = None,
-    body: Names | None = None,
+    site: Keys | None = None,
+    body: Keys | None = None,
 ) -> ReadyBarrier:
     """Keeps points inside a box that is aligned with the world: the distance to each face.
 
@@ -124,8 +125,8 @@ def inside_box(
 def half_space(
     normal: Sequence[float],
     point: Sequence[float],
-    site: Names | None = None,
-    body: Names | None = None,
+    site: Keys | None = None,
+    body: Keys | None = None,
 ) -> ReadyBarrier:
     """Keeps points on one side of a plane: their signed distance from it.
 
@@ -153,8 +154,8 @@ def half_space(
 def height(
     low: float | None = None,
     high: float | None = None,
-    site: Names | None = None,
-    body: Names | None = None,
+    site: Keys | None = None,
+    body: Keys | None = None,
 ) -> ReadyBarrier:
     """Keeps points between two heights: z − low and high − z.
 
@@ -185,8 +186,8 @@ def height(
 def keep_out(
     center: str | Sequence[float],
     radius: float,
-    site: Names | None = None,
-    body: Names | None = None,
+    site: Keys | None = None,
+    body: Keys | None = None,
     speed: float = 0.0,
 ) -> ReadyBarrier:
     """Keeps points out of a sphere: their distance from its surface.

@@ -162,5 +162,5 @@ def _view(command: argparse.ArgumentParser) -> None:
 
 
 def _init(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", type=Path, metavar="MODEL.xml", help="an MJCF file")
+    command.add_argument("model", type=Path, metavar="MODEL.xml", help="an MJCF or a URDF file")
     command.add_argument("--force", action="store_true", help="overwrite MODEL.toml")

@@ -11,6 +11,7 @@ from pathlib import Path
 import mujoco
 
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.model import urdf
 from zocbf_mujoco.model.quiet import quiet_mujoco
 
 _AS_UTF8 = "Save the model, and the files that it includes, as UTF-8."
@@ -22,6 +23,8 @@ def _explained(what: object) -> Iterator[None]:
     try:
         with quiet_mujoco:
             yield
+    except InputError:
+        raise
     except UnicodeDecodeError as error:
         complaint = " ".join(error.object.decode(errors="replace").split())
         raise InputError(f"{what} is not UTF-8 text ({complaint}). {_AS_UTF8}") from None
@@ -34,7 +37,7 @@ def _explained(what: object) -> Iterator[None]:
 
 
 def load_spec(path: Path) -> mujoco.MjSpec:
-    """Parse a model file. MuJoCo's complaints become an InputError that names the file."""
+    """Parse an MJCF or a URDF. MuJoCo's complaints become an InputError that names the file."""
     if not path.is_file():
         raise InputError(f"there is no model file {path}.")
     if path.suffix != path.suffix.lower():
@@ -49,7 +52,10 @@ def load_spec(path: Path) -> mujoco.MjSpec:
     if path.suffix == ".xml" and b"\0" in head:
         raise InputError(f"{path} is UTF-16, which MuJoCo cannot read. Save it as UTF-8.")
     with _explained(path):
-        return mujoco.MjSpec.from_file(str(path))
+        spec = mujoco.MjSpec.from_file(str(path))
+        if (joints := urdf.joints_of(path)) is not None:
+            urdf.complete(spec, path, joints)
+    return spec
 
 
 def compile_spec(spec: mujoco.MjSpec, what: object) -> mujoco.MjModel:

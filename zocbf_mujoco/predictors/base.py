@@ -64,7 +64,7 @@ def in_sequence(parts: list[Prediction]) -> Prediction:
     """
     if len(parts) == 1:
         return parts[0]
-    ends = np.concatenate([part.ends for part in parts], axis=1)  # type: ignore[arg-type]
+    ends = np.concatenate([part.ends for part in parts], axis=1)
 
     def joined(values: list[Any]) -> Any:
         shape = values[0].shape[1:]

@@ -211,6 +211,7 @@ class Settings(Table):
     duration: Positive
     seed: Annotated[int, Field(ge=0)] = 0
     follow: str | None = None
+    floor: Real | None = None
     start: Start = Start()
     parameters: Parameters = Parameters()
     plant: Plant = Plant()

@@ -21,6 +21,8 @@ from zocbf_mujoco.uncertainty.ensemble import scaled
 from zocbf_mujoco.utils import checks
 from zocbf_mujoco.utils.checks import Array
 
+_ALL_BITS = 2**31 - 1
+
 
 class Stage(NamedTuple):
     """The parts of a world that depend on whether it has a MuJoCo model or equations."""
@@ -40,6 +42,8 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
     spec, robot = mjcf.load_spec(builder.path(settings.model)), builder.robot
     if "terrain" in builder.offered:
         builder.offered["terrain"].install(spec)
+    if settings.floor is not None:
+        add_floor(spec, settings.floor)
     robot.edit(spec)
     model = mjcf.compile_spec(spec, settings.model)
     robot.measure(model)
@@ -52,6 +56,12 @@ def from_model(settings: schema.Settings, builder: Builder) -> Stage:
     robot.place(plant.model, plant.data)
     _set_start(plant.model, plant.data, settings.start)
     return Stage(model, spec, plant, box, to_ctrl, barriers)
+
+
+def add_floor(spec: mujoco.MjSpec, height: float) -> None:
+    """Give the model a level plane, which every solid geom collides with."""
+    floor = spec.worldbody.add_geom(pos=[0, 0, height], size=[0, 0, 1], rgba=[0.86, 0.86, 0.82, 1])
+    floor.type, floor.contype, floor.conaffinity = mujoco.mjtGeom.mjGEOM_PLANE, _ALL_BITS, _ALL_BITS
 
 
 def from_system(settings: schema.Settings, builder: Builder) -> Stage:

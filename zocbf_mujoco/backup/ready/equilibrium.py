@@ -12,7 +12,9 @@ from zocbf_mujoco.utils.checks import Array, Mask
 
 _POSE_WEIGHT, _INPUT_WEIGHT = 1e-1, 1e-3
 """Beside an acceleration of 1: a change of 1 rad or m in the pose, and of half an input's range."""
-_TRIM_STEPS = 60
+_POSE_STEP = 0.01
+"""Longer steps would lift a foot, and with it all sign of the ground."""
+_TRIM_STEPS = 100
 _CONVERGED = 1e-6
 """The second pass weighs pose and input this much less, so that they leave no acceleration."""
 _PROBE = 1e-6
@@ -35,6 +37,8 @@ class Simulation:
         self.model: Any = copy.copy(model)
         # What waits in a delay is no part of the state that a policy can see.
         self.model.actuator_delay[:] = 0
+        # Dry friction is a small force, which a linearization would take for a huge damping.
+        self.model.dof_frictionloss[:] = self.model.tendon_frictionloss[:] = 0
         self._data, self._to_ctrl = mujoco.MjData(self.model), to_ctrl
 
     def equilibrium(self, qpos: Array, dofs: Mask, low: Array, high: Array) -> Equilibrium:
@@ -53,7 +57,11 @@ class Simulation:
         def residuals(guess: Array, prior: Array, weights: Array) -> Array:
             data = self._load(*unpacked(guess), np.zeros(model.nv))
             mujoco.mj_forward(model, data)
-            return np.concatenate([data.qacc[dofs], data.act_dot, weights * (guess - prior)])
+            # The force that is lacking is smoother than the acceleration, which contacts resist.
+            supplied, data.qacc[:] = data.qfrc_actuator.copy(), 0
+            mujoco.mj_inverse(model, data)
+            lacking = (data.qfrc_inverse - supplied) / model.dof_M0
+            return np.concatenate([lacking[dofs], data.act_dot, weights * (guess - prior)])
 
         sizes = [moving, model.na, len(low)]
         weights = np.repeat([_POSE_WEIGHT, _INPUT_WEIGHT, _INPUT_WEIGHT], sizes)
@@ -65,10 +73,13 @@ class Simulation:
                     guess,
                     bounds=(-bound, bound),
                     args=(guess, own),
+                    x_scale=np.repeat([_POSE_STEP, 1.0, 1.0], sizes),
                     max_nfev=_TRIM_STEPS,
                 )
                 guess = found.x
-        return Equilibrium(*unpacked(guess), float(abs(found.fun[:moving]).max()))
+            data = self._load(*unpacked(guess), np.zeros(model.nv))
+            mujoco.mj_forward(model, data)
+        return Equilibrium(*unpacked(guess), float(abs(data.qacc[dofs]).max()))
 
     def linearized(self, at: Equilibrium, steps: int, half: Array) -> tuple[Array, Array]:
         """A and B over `steps` physics steps, for (δqpos, qvel, δact) and δu in units of `half`.
@@ -91,6 +102,20 @@ class Simulation:
             probes = _PROBE * np.eye(sizes[-1] + len(half))
             slopes = np.column_stack([after(each) - after(-each) for each in probes]) / (2 * _PROBE)
         return slopes[:, : sizes[-1]], slopes[:, sizes[-1] :]
+
+    def is_in_contact(self, at: Equilibrium, dofs: Mask) -> bool:
+        """Whether some contact bears on `dofs` there."""
+        model, data = self.model, self._load(at.qpos, at.act, at.u, np.zeros(self.model.nv))
+        mujoco.mj_fwdPosition(model, data)
+        geoms = data.contact.geom
+        trees = model.body_treeid[model.geom_bodyid[geoms[geoms >= 0]]]
+        return bool(np.isin(trees, model.dof_treeid[dofs]).any())
+
+    def airborne(self) -> "Simulation":
+        """The same with no contact."""
+        other = Simulation(self.model, self._to_ctrl)
+        other.model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
+        return other
 
     def _moved(self, qpos: Array, step: Array) -> Array:
         moved = qpos.copy()

@@ -1,5 +1,6 @@
 """The ready backup for robots that must balance or hover: an LQR about an equilibrium."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -107,21 +108,21 @@ class _Regulator:
                 f"acceleration of {at.residual:.2g} is left. Give as `about` a pose that the robot "
                 "can hold, on the ground if it stands."
             )
-        half = (inputs.high - inputs.low) / 2
-        a, b = simulation.linearized(at, round(robot.period / model.opt.timestep), half)
+        half, steps = (inputs.high - inputs.low) / 2, round(robot.period / model.opt.timestep)
+        a, b = simulation.linearized(at, steps, half)
         # Loose objects, and displacements that change nothing else, are left out of the state.
         is_free = abs(a - np.eye(len(a)))[:, : model.nv].max(axis=0) < _NO_EFFECT
         self._is_posed, self._headings = dofs & ~is_free, _headings(model, is_free)
-        is_kept = np.concatenate([self._is_posed, dofs, np.ones(model.na, bool)])
         scales = np.repeat([_POSE_SCALE, _SPEED_SCALE, np.inf], [model.nv, model.nv, model.na])
-        gain = np.zeros(b.T.shape)
-        gain[:, is_kept] = _lqr(
-            a[is_kept][:, is_kept],
-            b[is_kept],
-            np.diag(scales[is_kept] ** -2.0),
-            effort * np.eye(inputs.size),
-            math.ceil(_RICCATI_SECONDS / robot.period),
-        )
+        design = functools.partial(_lqr, scales, effort, math.ceil(_RICCATI_SECONDS / robot.period))
+        gain, acts = np.zeros(b.T.shape), np.ones(model.na, bool)
+        if simulation.is_in_contact(at, dofs):
+            # The ground holds a planted leg, so its LQR would not. But any leg may lift.
+            limbs = self._is_posed & robot.actuators.driven & model.jnt_limited[model.dof_jntid]
+            airborne = simulation.airborne().linearized(at, steps, half)
+            gain = design(*airborne, np.concatenate([limbs, limbs, acts]) > 0)
+        gain = gain + design(a - b @ gain, b, np.concatenate([self._is_posed, dofs, acts]))
+        is_kept = np.concatenate([self._is_posed, dofs, acts])
         self._gain = half[:, None] * gain
         periods = [math.ceil(seconds / robot.period) for seconds in _FORECAST_SECONDS]
         later = [np.linalg.matrix_power(a - b @ gain, each) - np.eye(len(a)) for each in periods]
@@ -136,7 +137,8 @@ class _Regulator:
         robot, error = self._robot, computed_once(x, self._error)
         own, nv = robot.actuators.of_robot, robot.model.nv
         distance = abs(error[:, :nv][:, self._is_posed]).max(axis=1, initial=0.0)
-        rest = np.minimum(self._rest_speed - abs(x.qvel[:, own]).max(1), self._radius - distance)
+        speed = abs(x.qvel[:, own]).max(axis=1)
+        rest: Array = np.minimum(self._rest_speed - speed, self._radius - distance)
         if not (rows := np.flatnonzero(rest >= 0)).size:
             return rest
         # At its limit an input no longer stabilizes, though the robot may linger there.
@@ -208,11 +210,15 @@ def _rotate(values: Array, real: int, imaginary: int, factor: Any) -> None:
     values[..., real], values[..., imaginary] = turned.real, turned.imag
 
 
-def _lqr(a: Array, b: Array, q: Array, r: Array, periods: int) -> Array:
-    """The first gain of the optimal controller over that many periods."""
-    cost, gain = q, np.zeros(b.T.shape)
+def _lqr(scales: Array, effort: float, periods: int, a: Array, b: Array, is_kept: Mask) -> Array:
+    """The first gain of the optimal controller over that many periods, on some of the states."""
+    whole = np.zeros(b.T.shape)
+    a, b = a[is_kept][:, is_kept], b[is_kept]
+    cost = q = np.diag(scales[is_kept] ** -2.0)
+    r = effort * np.eye(b.shape[1])
     for _ in range(periods):
         gain = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
         closed = a - b @ gain
         cost = q + gain.T @ r @ gain + closed.T @ cost @ closed
-    return gain
+    whole[:, is_kept] = gain
+    return whole
