@@ -140,3 +140,26 @@ def test_shared_forces_keep_their_bounds_and_are_exact_within_them(seed):
     found = shared_out(coupling, (coupling @ force[0]), -np.ones(3), np.ones(3))
     assert abs(found).max() <= 1
     assert abs(force).max() > 1 or np.allclose(found, force, atol=1e-5)
+
+
+def test_a_weak_joint_is_not_dragged_into_its_limit_by_a_strong_ones_brake():
+    model = from_xml(
+        """<mujoco><option timestep="0.002" gravity="0 0 0"/><worldbody><body><joint name="a"/>
+        <geom type="capsule" fromto="0 0 0 .5 0 0" size=".03" mass="2"/><body pos=".5 0 0">
+        <joint name="b"/><geom type="capsule" fromto="0 0 0 .5 0 0" size=".03" mass="2"/></body>
+        </body></worldbody><actuator><motor joint="a" ctrlrange="-100 100"/>
+        <motor joint="b" ctrlrange="-4 4"/></actuator></mujoco>"""
+    )
+    limit = zocbf.barriers.joint_position("b", high=0.02)
+    safety = zocbf.SafetyFilter(
+        model, limit, period=0.02, gamma=1, backup=zocbf.brake_force(2.0, 0.04, rest_speed=0.05)
+    )
+    start = data_at(model, [0, 0], [2, 0])
+    # Coasting is safe. Only a brake that drags the elbow would make it seem otherwise.
+    assert safety.filter(start, [0, 0]).status == "nominal"
+    safety.reset()
+    run, free = (
+        closed_loop(model, start, [-100, 0], 25, 10, each, watch=lambda data: data.qpos[1])
+        for each in (safety, None)
+    )
+    assert run.watched.max() <= 0.02 < free.watched.max()

@@ -13,6 +13,8 @@ _MOST_STRETCH = 5.0
 """A correction that must grow by more than this says little about the new one."""
 _MOST_SHRINK = 1.3
 """Where the correction shrinks faster, the old one may lead to a far part of the boundary."""
+_LEAST_CORRECTION = 0.5
+"""An applied input that is nearer than this share of the last correction was hardly one."""
 _TRENDS = (1 + CLEARANCE) * np.array([[1, 0, 0], [2, -1, 0], [3, -3, 1]])
 """Constant, linear and quadratic extrapolation from the newest values, a little overshot."""
 
@@ -40,7 +42,7 @@ class WarmStart:
         """Which of the guesses to make: at first, the last correction rescaled."""
 
     def guess(self, search: Search) -> Array | None:
-        """None unless the last correction was just applied, and little has changed since."""
+        """None unless a correction was just applied, and little has changed since."""
         self._guesses = guesses = None if self._past is None else _guesses(self._past, search)
         if guesses is None:
             return None
@@ -49,9 +51,10 @@ class WarmStart:
         return guess
 
     def learn(self, search: Search) -> None:
-        """Keep this period's correction for the next guess; forget all if nothing passed."""
-        past, self._past = self._past, None
+        """Keep this period's correction for the next guess; forget the trend if nothing passed."""
+        past = self._past
         if search.best is None:
+            self._past = _Past(search.leader()[0], search.nominal, [], [])
             return
         (u, slack), (first, failed) = search.refined or search.best, search.first
         steps, gains = [u - first], [slack - failed]
@@ -67,9 +70,14 @@ class WarmStart:
 def _guesses(past: _Past, search: Search) -> Array | None:
     """The last input, then one guess for each trend that is known."""
     distance, (first, failed) = search.distance(past.u), search.first
-    # The past is no guide if another input was applied, or the nominal one has jumped.
-    if past.u.tolist() != search.previous.tolist() or search.distance(past.nominal) > distance:
+    # The past is no guide if the nominal input has jumped.
+    if search.distance(past.nominal) > distance:
         return None
+    if past.u.tolist() != search.previous.tolist() or not past.gains:
+        # A backup chose otherwise, or nothing passed. A fit is still truer at the input that was
+        # applied than at a nominal one that flings the robot into its limits.
+        is_correction = search.distance(search.previous) >= _LEAST_CORRECTION * distance
+        return search.previous[None] if is_correction else None
     # A look-ahead that was cut short changes the number of slacks.
     if len(past.gains[0]) != len(failed):
         return past.u[None]

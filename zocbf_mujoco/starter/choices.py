@@ -19,6 +19,8 @@ _CROUCH = 0.6
 """The share of its starting height to which a walker may sink."""
 _TILT = 0.6
 """Radians by which a robot may lean beyond its start."""
+_BUFFER = 1e-3
+"""δ, as a share of the narrowest range. A joint that rides on its very limit has few safe plans."""
 _EFFORTS = (1.0, 10.0, 0.1, 100.0)
 
 
@@ -43,7 +45,9 @@ def barriers_for(
     kept = [each for each in limited if _has_room(model, qpos, each, each in robot.driven)]
     if kept:
         why = "within the ranges that the model states"
-        barriers["joint_range"] = Choice("joint_position", {"joints": _keys(model, kept)}, why)
+        delta = float(f"{_BUFFER * np.ptp(model.jnt_range[kept], axis=1).min():.1g}")
+        arguments = {"joints": _keys(model, kept), "delta": delta}
+        barriers["joint_range"] = Choice("joint_position", arguments, why)
     if robot.driven:
         barriers["joint_speed"] = _speed(model, robot, speeds)
     if upright := [each for each in robot.toppling if each not in kept]:

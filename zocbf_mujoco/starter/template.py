@@ -43,9 +43,10 @@ _WITH_BACKUP = """\
 gamma = {gamma}  # the share of h that may be lost in one period
 max_rollouts = {rollouts}  # more finds closer inputs, and takes longer
 """
-_PLAN_CHECKS = 4
-_ROLLOUTS, _ROLLOUTS_PER_INPUT = 12, 4
-"""Enough for about three fits. With a backup, a search that fails costs only closeness."""
+_PLAN_CHECKS = 3
+"""The proposal's, then one round of two."""
+_ROLLOUTS, _ROLLOUTS_PER_INPUT = 8, 3
+"""Enough for two fits and their steps. With a backup, a search that fails costs only closeness."""
 
 
 @dataclass(frozen=True)

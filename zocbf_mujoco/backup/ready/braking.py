@@ -81,9 +81,10 @@ def brake_force(
 ) -> Backup:
     """For inputs that are forces: cancel gravity and brake, τ = bias − passive − M q̇ / T.
 
-    It also cancels `qfrc_applied` and `xfrc_applied`. Where motors act through tendons or share
-    joints, τ is shared out among them within their limits. A servo among them, such as a
-    gripper's, is treated as `hold_position` does.
+    Where one motor runs out, the joints that are coupled to it brake less too, so that none is
+    dragged along. It also cancels `qfrc_applied` and `xfrc_applied`. Where motors act through
+    tendons or share joints, τ is shared out among them within their limits. A servo among them,
+    such as a gripper's, is treated as `hold_position` does.
 
     Args:
         horizon: Seconds that the stop may take.

@@ -7,8 +7,14 @@ from zocbf_mujoco.backup.ready import loads
 from zocbf_mujoco.backup.ready.robot import MOTIONLESS, Robot
 from zocbf_mujoco.barriers.joints import scalar_joints
 from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.model.quiet import quiet_mujoco
 from zocbf_mujoco.model.states import States
-from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.checks import Array, Mask
+
+_LEAST_SHARE = 0.1
+"""Of a full brake. One motor that can barely hold its load must not keep the rest from braking."""
+_COUPLING = 1e-6
+_TINY = 1e-100
 
 
 class MotorBrake:
@@ -20,11 +26,23 @@ class MotorBrake:
         self._motors, self._time_constant = Motors(robot.model), time_constant
         self._reach = np.sort(actuators.force_range / actuators.gain, axis=0)
         self._joint_reach = np.sort(self._motors.for_force(loads.joint_limits(robot.model)), axis=0)
+        self._low, self._high = np.clip([robot.inputs.low, robot.inputs.high], *self._reach)
+        self._coupled = _coupled(robot.model)[np.ix_(self._motors.dofs, self._motors.dofs)]
 
     def policy(self, x: States, u: Array) -> Array:
         """As `Backup.policy`."""
-        load = self._motors.for_force(x.qfrc_applied + loads.pushes(self._robot, x))
-        return self._motors.controls(x, -x.qvel / self._time_constant) - load
+        holding, braking = self._parts(x)
+        # A joint whose motor ran out would be dragged along by the others. So they ease off too.
+        room = np.where(braking > 0, self._high - holding, holding - self._low)
+        shares = (room / np.maximum(abs(braking), _TINY)).clip(_LEAST_SHARE, 1.0)
+        eased: Array = holding + braking * np.where(self._coupled, shares[:, None], 1.0).min(axis=2)
+        return eased
+
+    def _parts(self, x: States) -> tuple[Array, Array]:
+        """The controls that keep each speed as it is, and those to add for a full brake."""
+        motors, load = self._motors, x.qfrc_applied + loads.pushes(self._robot, x)
+        steady = x.qfrc_bias - x.qfrc_passive - loads.built_in_force(x) - load
+        return motors.for_force(steady), motors.for_acceleration(x, -x.qvel / self._time_constant)
 
     def settled(self, x: States, u: Array) -> Array:
         """As `Backup.settled`."""
@@ -34,7 +52,7 @@ class MotorBrake:
         speed = np.maximum(abs(speed), abs(terminal))
         # A joint also passes through zero speed where its motor is too weak to keep it there.
         holding = loads.holding_force(x) - loads.pushes(self._robot, x)
-        needed = np.stack([self._motors.for_force(holding), self.policy(x, u)])
+        needed = np.stack([self._motors.for_force(holding), np.add(*self._parts(x))])
         low, high = robot.inputs.box(u)
         is_held = (needed / robot.weakest >= low) & (needed / robot.weakest <= high)
         is_held &= (needed >= self._reach[0]) & (needed <= self._reach[1])
@@ -69,17 +87,32 @@ class Motors:
 
     def controls(self, x: States, acceleration: Array) -> Array:
         """The controls that give `acceleration`, (n, nv), in the absence of contact."""
+        steady = x.qfrc_bias - x.qfrc_passive - loads.built_in_force(x)
+        return self.for_acceleration(x, acceleration) + self.for_force(steady)
+
+    def for_acceleration(self, x: States, acceleration: Array) -> Array:
+        """The part of `controls` that overcomes inertia."""
         inertial = (x.M * acceleration.take(self._columns, axis=1)) @ self._by_row
         inertial += (x.M * acceleration.take(self._rows, axis=1)) @ self._by_column
-        controls: Array = inertial / self._force_per_control + self.for_force(
-            x.qfrc_bias - x.qfrc_passive - loads.built_in_force(x)
-        )
+        controls: Array = inertial / self._force_per_control
         return controls
 
     def for_force(self, force: Array) -> Array:
         """The controls that give the joint forces `force`, (..., nv)."""
         controls: Array = force.take(self.dofs, axis=-1) / self._force_per_control
         return controls
+
+
+def _coupled(model: mujoco.MjModel) -> Mask:
+    """Which joints move each other through their inertia, directly or not, (nv, nv)."""
+    data, response = mujoco.MjData(model), np.empty((model.nv, model.nv))
+    mujoco.mj_integratePos(model, data.qpos, np.random.default_rng(0).normal(size=model.nv), 1.0)
+    with quiet_mujoco:
+        mujoco.mj_fwdPosition(model, data)
+    mujoco.mj_solveM(model, data, response, np.eye(model.nv))
+    own = np.sqrt(np.diagonal(response))
+    coupled: Mask = abs(response) > _COUPLING * np.outer(own, own)
+    return coupled
 
 
 def are_joint_motors(model: mujoco.MjModel) -> bool:
