@@ -1,5 +1,7 @@
 """Each ready barrier against what MuJoCo itself finds, on random robots in random states."""
 
+import itertools
+
 import differential
 import mujoco
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import zocbf_mujoco as zocbf
 from zocbf_mujoco import barriers
+from zocbf_mujoco.barriers.round_gaps import RoundGaps
 
 pytestmark = pytest.mark.filterwarnings("ignore:the input does not move")
 seeds = given(seed=st.integers(0, 2**32))
@@ -144,3 +147,21 @@ def test_contact_force_is_the_force_that_holds_a_pressed_tool(seed):
         data.qpos, data.ctrl = 0.04, -push
         mujoco.mj_step(model, data, nstep=200)
         assert reader(model, barrier)(data) == pytest.approx([100 - (mass + 2) * 9.81 - push])
+
+
+@seeds
+def test_gaps_of_round_shapes_equal_mujocos_at_any_angle(seed):
+    rng, spec = np.random.default_rng(seed), mujoco.MjSpec()
+    spec.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_PLANE, size=[0, 0, 1], quat=rng.random(4))
+    kinds = [mujoco.mjtGeom.mjGEOM_SPHERE, *[mujoco.mjtGeom.mjGEOM_CAPSULE] * 5]
+    # Some are parallel.
+    turns = rng.normal(size=(3, 4))[[0, 0, 0, 1, 1, 2]]
+    for kind, turn in zip(kinds, turns, strict=True):
+        size, place = rng.uniform(0.02, 0.4, 3), rng.normal(size=3) * 0.3
+        spec.worldbody.add_geom(type=kind, size=size, pos=place, quat=turn)
+    data = mujoco.MjData(model := spec.compile())
+    mujoco.mj_kinematics(model, data)
+    pairs = list(itertools.permutations(range(model.ngeom), 2))
+    expected = [mujoco.mj_geomDistance(model, data, a, b, 9.0, None) for a, b in pairs]
+    found = RoundGaps(model, pairs)(data.geom_xpos[None], data.geom_xmat[None])
+    assert found[0] == pytest.approx(expected, abs=1e-12)

@@ -8,6 +8,7 @@ import numpy as np
 
 from zocbf_mujoco.barriers import parts
 from zocbf_mujoco.barriers.binding import Binding, Names, ReadyBarrier, listed, ready
+from zocbf_mujoco.barriers.round_gaps import RoundGaps
 from zocbf_mujoco.errors import InputError, unknown_name, warn
 from zocbf_mujoco.model.fields import Fields, find, is_disabled, label_of, names_of
 from zocbf_mujoco.model.states import States
@@ -18,6 +19,7 @@ Pair = tuple[int, int]
 Gaps = dict[Pair, float]
 """The gap to keep between each pair of geoms."""
 _MOST_PAIRS = 5000
+_ROUNDING = 1e-12
 _PLANE = int(mujoco.mjtGeom.mjGEOM_PLANE)
 _UNMEASURED = (int(mujoco.mjtGeom.mjGEOM_HFIELD), int(mujoco.mjtGeom.mjGEOM_SDF))
 _GEOM, _DISTANCE = mujoco.mjtObj.mjOBJ_GEOM, mujoco.mjtSensor.mjSENS_GEOMDIST
@@ -31,7 +33,7 @@ def clearance(
 
     A name is a geom's, a body's or both. A body stands for its colliding geoms and those of the
     bodies welded below it. Flexes cannot be measured, and give a warning. `add_sensors` makes this
-    barrier much faster.
+    barrier much faster, unless the geoms are spheres, capsules and planes.
 
     Args:
         of: A name or several.
@@ -199,7 +201,7 @@ def _keeping(
         model = fields.model
         gaps = _measurable(model, gaps_of(model))
         pairs, least = list(gaps), np.array(list(gaps.values()))
-        measure = _from_sensors(model, pairs, cutoff) or _one_by_one(model, pairs, cutoff)
+        measure = _from_sensors(model, pairs, cutoff) or _without_sensors(model, gaps, cutoff)
         return Binding(
             lambda x, u: measure(x) - (least + speed * x.elapsed[:, None] if speed else least),
             [_pair_label(model, *pair, between=", ") for pair in pairs],
@@ -256,10 +258,32 @@ def _from_sensors(
     return measure
 
 
+def _without_sensors(model: mujoco.MjModel, gaps: Gaps, cutoff: float) -> Callable[[States], Array]:
+    """Round shapes all at once, and any others one by one."""
+    pairs, least = list(gaps), np.array(list(gaps.values()))
+    rounded, exactly = RoundGaps(model, pairs), _one_by_one(model, pairs, cutoff)
+    if not rounded.covered.any():
+        return exactly
+    others = [pair for pair, is_round in zip(pairs, rounded.covered, strict=True) if not is_round]
+    remaining = _one_by_one(model, others, cutoff)
+
+    def measure(x: States) -> Array:
+        found = np.empty((len(x), len(pairs)))
+        found[:, rounded.covered] = np.minimum(rounded(x.geom_xpos, x.geom_xmat), cutoff)
+        if others:
+            found[:, ~rounded.covered] = remaining(x)
+        # Where rounding could decide the sign of h, MuJoCo has the last word.
+        if (rows := np.flatnonzero((abs(found - least) < _ROUNDING).any(axis=1))).size:
+            found[rows] = exactly(x[rows])
+        return found
+
+    return measure
+
+
 def _one_by_one(
     model: mujoco.MjModel, pairs: list[Pair], cutoff: float
 ) -> Callable[[States], Array]:
-    """Without sensors: the same routine, called from Python."""
+    """The sensors' own routine, called from Python."""
     data = mujoco.MjData(model)
 
     def measure(x: States) -> Array:
