@@ -196,6 +196,17 @@ def manipulability(rng, xml, start):
     )
 
 
+def point_cloud(rng, xml, start):
+    points = start.site("tip").xpos + rng.normal(size=(30, 3)) * 0.3
+
+    def nearest(data):
+        return np.linalg.norm(points - data.site_xpos[0], axis=1).min()
+
+    barrier = barriers.point_cloud(radius := 0.7 * nearest(start), site="tip")
+    barrier.update(points)
+    return Pairing(barrier, lambda model, data: [nearest(data) - radius])
+
+
 def gaps(pairs, distance):
     return lambda model, data: [
         mujoco.mj_geomDistance(model, data, a, b, 1.0, None) - distance for a, b in pairs
@@ -293,6 +304,7 @@ ON_POSE = (
     half_space,
     height,
     keep_out,
+    point_cloud,
     tilt,
     manipulability,
     clearance,

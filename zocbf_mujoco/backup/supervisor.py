@@ -1,7 +1,8 @@
 """Keeps a checked plan in hand, and returns the best input that leaves one."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from zocbf_mujoco.backup.plan import Plan, Segment
 from zocbf_mujoco.backup.rollout import PlanRollout
 from zocbf_mujoco.condition.evaluator import CROSSING_URGENCY, Evaluator
 from zocbf_mujoco.controllers.inputs import InputSet
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.selectors import samples
 from zocbf_mujoco.selectors.choice import Choice
 from zocbf_mujoco.selectors.search import violation
@@ -82,6 +84,25 @@ class Supervisor:
             admissible = admissible and least(plan.joined().spare) >= 0
         rollouts = proposal.rollouts + len(search.checked)
         return Choice(plan.script[0], slack, admissible, rollouts, proposal.search), plan.certified
+
+    def fall_back(self, present: Callable[[], Any], previous: Array) -> tuple[Array, bool]:
+        """The policy's input now, with no plan checked, and whether the robot has settled.
+
+        Where the policy fails, the stored plan goes on. Its last input, at rest, then stays.
+        """
+        stored, anchoring = self.stored, self.rollout.anchoring
+        u = stored.inputs[0] if len(stored.inputs) else previous
+        anchor, is_settled = stored.anchor, False
+        with contextlib.suppress(InputError):
+            x, held = present()
+            if anchoring is not None:
+                anchor = anchoring.backup.anchor(x[:1])[0] if anchor is None else anchor
+                x = with_anchors(x, anchor[None])
+            if all_finite(asked := self.rollout.policy.act(x, held)[0]):
+                u = asked
+            is_settled = anchoring is None and least(self.rollout.settled(x, held)) >= 0
+        self.stored = StoredPlan(stored.inputs[1:], None, anchor)
+        return self._inputs.follow(u, previous), is_settled
 
     def rolled_out(self) -> list[tuple[str, Array]]:
         """The states along each plan of the last period, and whether it passed or was kept."""

@@ -9,6 +9,7 @@ from zocbf_mujoco.barriers.distances import clearance, self_collision
 from zocbf_mujoco.barriers.forces import actuator_force, contact_force
 from zocbf_mujoco.barriers.joints import joint_corridor, joint_position, joint_speed
 from zocbf_mujoco.barriers.manipulability import manipulability
+from zocbf_mujoco.barriers.point_cloud import point_cloud
 from zocbf_mujoco.barriers.poses import half_space, height, inside_box, keep_out, tilt
 from zocbf_mujoco.barriers.sensors import sensor_bounds
 
@@ -25,6 +26,7 @@ __all__ = [
     "joint_speed",
     "keep_out",
     "manipulability",
+    "point_cloud",
     "self_collision",
     "sensor_bounds",
     "tilt",

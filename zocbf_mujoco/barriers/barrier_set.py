@@ -35,6 +35,8 @@ class BarrierSet:
         self.widths: dict[str, int] = {}
         self.ignored: Mask | None = None
         """The constraints that count as +inf, which means "does not apply"."""
+        self.disabled: frozenset[str] = frozenset()
+        """The barriers that count as +inf too, and are not called."""
         self.last_error: BarrierRaised | None = None
         self._role = role
 
@@ -61,12 +63,27 @@ class BarrierSet:
 
     def __call__(self, x: States | Array, u: Array) -> Array:
         """Every constraint at every row, (n, k), as the filter is to keep it."""
-        h = self.measured(x, u)
+        parts = [
+            np.full((len(u), self.widths[name]), np.inf)
+            if name in self.disabled
+            else self._evaluate(name, x, u)
+            for name in self.functions
+        ]
+        h = np.concatenate(parts, 1)
         return h if self.ignored is None else np.where(self.ignored, np.inf, h)
 
     def measured(self, x: States | Array, u: Array) -> Array:
-        """Every constraint at every row, (n, k), those that are ignored too."""
-        return np.concatenate([self._evaluate(name, x, u) for name in self.functions], 1)
+        """Every constraint at every row, (n, k), those that are ignored or disabled too."""
+        parts = []
+        for name in self.functions:
+            try:
+                parts.append(self._evaluate(name, x, u))
+            except InputError:
+                # It may have been disabled for just that reason.
+                if name not in self.disabled:
+                    raise
+                parts.append(np.full((len(u), self.widths[name]), np.nan))
+        return np.concatenate(parts, 1)
 
     def of_rollouts(self, x: States | Array, u: Array, rollouts: int) -> Array:
         """Every constraint as (rollouts, rows, k). A rollout on which a barrier raises is NaN."""

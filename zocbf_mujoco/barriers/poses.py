@@ -59,7 +59,7 @@ def tilt(body: str | int, limit: float) -> ReadyBarrier:
     return ReadyBarrier("tilt", bind)
 
 
-def _points(
+def on_points(
     name: str,
     site: Keys | None,
     body: Keys | None,
@@ -112,7 +112,7 @@ def inside_box(
             `body` is given. When the filter is built: if a name is unknown.
     """
     bounds = Bounds(low, high, 3)
-    return _points(
+    return on_points(
         "inside_box",
         site,
         body,
@@ -145,7 +145,7 @@ def half_space(
     """
     direction, origin = checks.vector("normal", normal, 3), checks.vector("point", point, 3)
     direction /= checks.number("the length of normal", math.hypot(*direction), positive=True)
-    return _points(
+    return on_points(
         "half_space", site, body, lambda x, p: np.add.reduce((p - origin) * direction, 2)
     )
 
@@ -173,7 +173,7 @@ def height(
             `body` is given. When the filter is built: if a name is unknown.
     """
     bounds = Bounds(low, high, 1)
-    return _points(
+    return on_points(
         "height",
         site,
         body,
@@ -215,4 +215,4 @@ def keep_out(
         gap: Array = np.linalg.norm(points - middle, axis=2) - radius
         return gap - speed * x.elapsed[:, None] if speed else gap
 
-    return _points("keep_out", site, body, distance)
+    return on_points("keep_out", site, body, distance)

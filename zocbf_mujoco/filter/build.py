@@ -101,6 +101,19 @@ class Parts:
         kind = Evaluator if self._method is None else self._method.evaluator
         return kind(self.predictor, self.barriers, self.condition, starts, previous)
 
+    def take_up_sensed(self) -> None:
+        """Fix the barriers' sensed data for one decision. What it replaces is no longer trusted."""
+        takers = [] if self._mujoco is None else self._mujoco.fields.sensed
+        if sum(take_up() for take_up in takers):
+            self.distrust_plan()
+            functions = (self.barriers.functions[owner] for owner in self.barriers.owners)
+            self.monitor.excuse(np.array([hasattr(each, "is_sensed") for each in functions]))
+
+    def distrust_plan(self) -> None:
+        """Any stored plan must be checked again before it counts."""
+        if self.supervisor is not None:
+            self.supervisor.distrust()
+
     def first_ctrl(self, evaluator: Evaluator, u: Array) -> Array:
         """The controls with which a period of `u` begins, at the evaluator's state."""
         if self.closed_loop is None:

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,3 +47,12 @@ class Decision:
     worse than predicted. Zeros after a reset."""
     mismatch: bool = False
     """True while the plant keeps doing worse than the margins allow."""
+
+
+class Fallback(NamedTuple):
+    """The backup's own input, where no decision could be made."""
+
+    u: Array
+    h: Array
+    """Each constraint now; NaN if that cannot be had."""
+    is_settled: bool

@@ -1,6 +1,8 @@
 """The safety filter: the one object that users hold."""
 
+import contextlib
 import dataclasses
+import functools
 import time
 from typing import Any, NamedTuple
 
@@ -14,10 +16,10 @@ from zocbf_mujoco.condition.evaluator import Evaluator
 from zocbf_mujoco.condition.inequality import Allowance, Delta, Gamma
 from zocbf_mujoco.controllers.inner import InnerController
 from zocbf_mujoco.controllers.inputs import Limits, ToCtrl
-from zocbf_mujoco.errors import InputError
+from zocbf_mujoco.errors import InputError, unknown_name
 from zocbf_mujoco.filter import simulation
 from zocbf_mujoco.filter.build import Parts
-from zocbf_mujoco.filter.decision import Decision, Status
+from zocbf_mujoco.filter.decision import Decision, Fallback, Status
 from zocbf_mujoco.filter.reporting import log, named, why_infeasible
 from zocbf_mujoco.filter.settings import Model, Settings
 from zocbf_mujoco.model.validation import unwrapped
@@ -194,6 +196,40 @@ class SafetyFilter:
             parts.stuck.reset()
         self._update_ignored()
 
+    def disable(self, name: str) -> None:
+        """Stop keeping a barrier, as for docking. Its `h` is still reported.
+
+        It stays off through `reset`. Call it between decisions.
+
+        Args:
+            name: The barrier's name.
+
+        Raises:
+            InputError: If no barrier has that name.
+        """
+        self._switch(name, self._parts.barriers.disabled | {name})
+
+    def enable(self, name: str) -> None:
+        """Keep a barrier again. Any stored plan is checked anew.
+
+        Args:
+            name: The barrier's name.
+
+        Raises:
+            InputError: If no barrier has that name.
+        """
+        self._switch(name, self._parts.barriers.disabled - {name})
+
+    def _switch(self, name: str, disabled: frozenset[str]) -> None:
+        parts = self._parts
+        if name not in parts.barriers.functions:
+            raise InputError(unknown_name("barrier", name, parts.barriers.functions))
+        parts.barriers.disabled = disabled
+        parts.distrust_plan()
+        if parts.stuck is not None and name in disabled:
+            parts.stuck.mask &= np.array(parts.barriers.owners) != name
+            self._update_ignored()
+
     def reload_model(self, model: Model | None = None) -> None:
         """Copy the model again. Keeps u⁻ and the memory, and checks any stored plan anew.
 
@@ -209,6 +245,7 @@ class SafetyFilter:
         for name, function in old.audited.items():
             parts.audited[name].mixes_rows |= function.mixes_rows
         parts.memory.restore(old.memory.saved())
+        parts.barriers.disabled = old.barriers.disabled
         if parts.inputs.size != old.inputs.size:
             self.reset()
         elif parts.supervisor is not None and old.supervisor is not None:
@@ -242,6 +279,7 @@ class SafetyFilter:
         nominal = checks.vector("the nominal input", u_nominal, parts.inputs.size)
         nominal = parts.inputs.cast(nominal)
         parts.memory.begin_period(data, memory)
+        parts.take_up_sensed()
         evaluator = self._load(data)
         proposal = self._search(evaluator, nominal, started)
         if proposal.search is not None and self._set_aside_stuck(evaluator, proposal.u):
@@ -336,14 +374,17 @@ class SafetyFilter:
     ) -> Decision:
         parts, h = self._parts, evaluator.now.min(axis=0)
         slack = choice.slack.reshape(-1, len(h)).min(axis=0)
-        if parts.barriers.ignored is not None and parts.stuck is not None:
+        kept = h
+        if parts.barriers.ignored is not None or parts.barriers.disabled:
             h = parts.barriers.measured(*evaluator.present()).min(axis=0)
+        if parts.barriers.ignored is not None and parts.stuck is not None:
+            kept = np.where(parts.stuck.mask, h, kept)
             slack, certified = np.where(parts.stuck.mask, np.minimum(h, 0), slack), False
             parts.stuck.release(h)
             self._update_ignored()
         status = _status(choice, certified, nominal)
         if not certified and not self._was_infeasible:
-            cause = why_infeasible(parts.barriers, proposal, h, parts.supervisor)
+            cause = why_infeasible(parts.barriers, proposal, kept, parts.supervisor)
             if parts.closed_loop is not None and (failure := parts.closed_loop.last_error):
                 cause += f"; in a rollout, {str(failure).rstrip('.')}"
             log.warning("infeasible: %s. Applying the least violating input.", cause)
@@ -409,6 +450,7 @@ class SafetyFilter:
             "mixing": [name for name, each in parts.audited.items() if each.mixes_rows],
             "plan": parts.supervisor and parts.supervisor.stored,
             "stuck": parts.stuck and parts.stuck.mask,
+            "disabled": parts.barriers.disabled,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -418,6 +460,7 @@ class SafetyFilter:
         for name in state["mixing"]:
             parts.audited[name].mixes_rows = True
         self._in_flight = state.get("in_flight")
+        parts.barriers.disabled = state.get("disabled", frozenset())
         parts.memory.restore(state.get("memory"))
         if parts.supervisor is not None:
             parts.supervisor.stored = state["plan"]
@@ -434,6 +477,26 @@ def parts_of(safety: SafetyFilter) -> Parts:
 def last_deliberation(safety: SafetyFilter) -> Deliberation | None:
     """What lay behind the filter's last decision; None after a reset."""
     return safety._last
+
+
+@np.errstate(all="ignore")
+def fall_back(safety: SafetyFilter, data: Any, memory: Array | None, previous: Array) -> Fallback:
+    """In place of a decision: the backup's own input after `previous`, with nothing checked.
+
+    It is for a caller that cannot trust its state, its command or its barriers.
+    """
+    parts, safety._previous = safety._parts, previous
+    assert parts.supervisor is not None
+    parts.memory.begin_period(data, memory)
+    parts.take_up_sensed()
+    parts.monitor.reset()
+    present = functools.cache(lambda: safety._load(data).present())
+    u, is_settled = parts.supervisor.fall_back(present, previous)
+    h = np.full(len(safety.constraints), np.nan)
+    with contextlib.suppress(InputError):
+        h = parts.barriers.measured(*present()).min(axis=0)
+    safety._in_flight, safety._previous = previous, frozen(u)
+    return Fallback(u, h, is_settled)
 
 
 def _status(choice: Choice, certified: bool, nominal: Array) -> Status:

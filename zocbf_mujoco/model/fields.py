@@ -1,5 +1,6 @@
 """Where MjData keeps each field and named view, and which fields a rollout can give."""
 
+from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -123,6 +124,8 @@ class Fields:
         """For ready backups: the filter that these states belong to."""
         self.laws: dict[Any, Any] = {}
         """The ready backups and controllers that are fitted to it."""
+        self.sensed: list[Callable[[], bool]] = []
+        """Each takes up a barrier's newest sensed data, and says whether it has changed."""
         self._data = mujoco.MjData(model)
         self._templates: dict[str, Any] = {}
         self._places: dict[tuple[str, str | int, str], Place] = {}

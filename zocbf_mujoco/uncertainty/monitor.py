@@ -53,6 +53,12 @@ class Monitor:
         self._calm = _PERSISTENCE
         self._error_sum, self._room_lost, self._unmoved = np.zeros((3, count))
 
+    def excuse(self, changed: Mask) -> None:
+        """The `changed` constraints are no longer those that the last forecast was about."""
+        if self._last is not None:
+            time, h, forecast = self._last
+            self._last = time, h, forecast._replace(h=np.where(changed, np.nan, forecast.h))
+
     def update(self, time: float, h: Array, forecast: Forecast) -> Array:
         """Take in the plant's clock and constraints. Returns the last forecast less `h`, (k,)."""
         last, self._last = self._last, (time, h, forecast)
