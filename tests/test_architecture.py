@@ -27,6 +27,7 @@ ORDER = [
     "playback",
     "verification",
     "calibration",
+    "ros",
     "cli",
     "__init__",
     "__main__",

@@ -62,7 +62,7 @@ def test_every_scenario_key_and_built_in_is_documented():
     tables = [each for each in vars(schema).values() if hasattr(each, "model_fields")]
     names = [key for table in tables for key in table.model_fields]
     names += [name for kind in registry.BUILT_IN.values() for name in kind]
-    assert not missing(names, "scenarios", "rover", "api")
+    assert not missing(names, "scenarios", "rover", "api", "ros")
 
 
 def test_every_flag_is_documented():

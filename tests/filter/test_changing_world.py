@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from support import closed_loop, data_at, from_xml
 
 import zocbf_mujoco as zocbf
+from zocbf_mujoco.scenario.loader import load_scenario
+from zocbf_mujoco.scenario.world import World
 
 PUCK = """<mujoco><option timestep="0.01" gravity="0 0 0" integrator="implicitfast"/><worldbody>
   <body name="puck">
@@ -159,3 +161,16 @@ def test_a_broken_barrier_can_be_switched_off():
     safety.disable("sensor")
     decision = safety.filter(data_at(model), [1, 0])
     assert decision.status == "nominal" and np.isnan(decision.h[0])
+
+
+def test_a_rover_whose_mast_first_swings_further_in_can_still_back_out():
+    sensed = {"use": "point_cloud", "radius": 1.0, "body": "payload"}
+    world = World(load_scenario("rover", {"terrain.scale": 0.0, "barriers.sensed": sensed}))
+    safety, data = world.safety_filter(1), copy.copy(world.plant.measure())
+    ahead = data.body("chassis").xmat[::3]
+    world.barriers["sensed"].update([data.body("payload").xpos + 0.97 * ahead])
+    h = []
+    for _ in range(20):
+        safety.step(data, decision := safety.filter(data, [-1, 0]))
+        h.append(decision.h[-1])
+    assert -0.04 < min(h) <= h[0] < 0 and h[-1] > 0.1

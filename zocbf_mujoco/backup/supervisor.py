@@ -70,7 +70,7 @@ class Supervisor:
         search.resume(self.stored)
         if search.try_proposal(proposal.u, self.stored.inputs):
             plan, slack, admissible = search.checked[0], proposal.slack, proposal.admissible
-        elif search.find_any(self.stored.inputs):
+        elif search.find_any(self.stored.inputs, nominal):
             search.approach(proposal.u)
             plan, slack, admissible = search.best(proposal.u, nominal)
         else:
@@ -168,10 +168,19 @@ class _PlanSearch:
         fallbacks = self._fallbacks(stored_inputs) if at_once else []
         return self._check([u[None]], fallbacks)[0].passes
 
-    def find_any(self, stored_inputs: Array) -> bool:
+    def find_any(self, stored_inputs: Array, nominal: Array) -> bool:
         """Look for some plan that passes: among the fallbacks, then at the extremes of the box."""
         if not self._passing and len(self.checked) == 1:
-            self._check([], self._fallbacks(stored_inputs))
+            fallbacks = self._fallbacks(stored_inputs)
+            asked = self._inputs.snap(nominal, self._low, self._high)
+            if least(self._evaluator.now) < 0 and not np.array_equal(
+                asked, self.checked[0].script[0]
+            ):
+                # The way out may first lead further in, which one period's search never accepts.
+                self._check([], fallbacks[-1:])
+                self._check([asked[None]])
+                fallbacks = fallbacks[:-1]
+            self._check([], fallbacks)
         if not self._passing:
             extremes = self._low + samples.landmarks(len(self._low)) * (self._high - self._low)
             self._check(list(self._inputs.snap(extremes, self._low, self._high)[:, None]))

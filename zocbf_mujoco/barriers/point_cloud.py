@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zocbf_mujoco.barriers.binding import Binding, Keys, ReadyBarrier
+from zocbf_mujoco.barriers.binding import Binding, Keys, ReadyBarrier, listed
 from zocbf_mujoco.barriers.poses import on_points
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model.fields import Fields
@@ -69,6 +69,12 @@ class PointCloud(ReadyBarrier):
                 "points[np.isfinite(points).all(axis=1)]."
             )
         self._cloud = _Cloud(given)
+
+    def kept_places(self, data: Any) -> Array:
+        """Where the robot's own points are in an `MjData` with its kinematics, (points, 3)."""
+        _, site, body = self._arguments
+        view, keys = (data.body, body) if site is None else (data.site, site)
+        return np.array([view(key).xpos for key in listed([] if keys is None else keys)])
 
     def __reduce__(self) -> Any:
         return point_cloud, self._arguments, (self._cloud.points,)

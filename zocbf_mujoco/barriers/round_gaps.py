@@ -19,7 +19,7 @@ class RoundGaps:
         # A plane goes second.
         geoms = np.where(model.geom_type[geoms[:, :1]] == _PLANE, geoms[:, ::-1], geoms)
         types = model.geom_type[geoms]
-        self.covered = np.isin(types, (_PLANE, _SPHERE, _CAPSULE)).all(axis=1)
+        self.covered = np.asarray(np.isin(types, (_PLANE, _SPHERE, _CAPSULE)).all(axis=1))
         """Which of the pairs it measures."""
         types, geoms = types[self.covered], geoms[self.covered]
         self._geoms, self._is_plane = geoms.T, types[:, 1] == _PLANE

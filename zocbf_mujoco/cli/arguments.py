@@ -26,6 +26,7 @@ def parser() -> argparse.ArgumentParser:
     _verify(_command(commands, "verify", "bound the failure probability over a batch of episodes"))
     _calibrate(_command(commands, "calibrate", "find margins that cover the model's errors"))
     _replay(_command(commands, "replay", "run the filter in shadow over a real robot's log"))
+    _ros(_command(commands, "ros", "guard a ROS 2 robot, or with --plant play one"))
     _view(_command(commands, "view", "replay a run in a window, in a browser, or as a video"))
     _init(_command(commands, "init", "write a scenario for a model into the current folder"))
     _compare(_command(commands, "compare", "run one episode with each method"))
@@ -127,6 +128,18 @@ def _replay(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("log", type=Path, metavar="LOG", help="a CSV file, a run's folder or a ROS 2 bag")
     _output(command, force=True)
+
+
+def _ros(command: argparse.ArgumentParser) -> None:
+    _scenario(command)
+    add = command.add_argument
+    add("--shadow", action="store_true", help="only report; publish no command")
+    add("--plant", action="store_true", help="be the robot: simulate the scenario's plant")
+    add("--controller", action="store_true", help="with --plant: send its controller's inputs")
+    add("--seed", type=int, metavar="N", help="draw from the ranges (default: the stated values)")
+    add("--out", type=Path, metavar="DIR", help="write a recording there at the end")
+    add("--force", action="store_true", help="overwrite the results in DIR")
+    add("--ros-args", nargs=argparse.REMAINDER, default=[], help="all that follows is for ROS")
 
 
 def _calibrate(command: argparse.ArgumentParser) -> None:

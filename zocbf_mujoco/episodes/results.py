@@ -15,6 +15,7 @@ from zocbf_mujoco.episodes import recording
 from zocbf_mujoco.episodes.episode import STATUSES, Episode, distinct
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.model import mjcf
+from zocbf_mujoco.scenario.world import World
 from zocbf_mujoco.utils import files
 
 RUNS = Path("runs")
@@ -61,13 +62,17 @@ def versions() -> dict[str, str]:
 
 def about(episode: Episode) -> dict[str, Any]:
     """What a reader of the episode's arrays needs to know."""
-    world = episode.world
+    return about_world(episode.world, episode.constraints)
+
+
+def about_world(world: World, constraints: tuple[str, ...]) -> dict[str, Any]:
+    """The same for any run of that world."""
     return {
         "scenario": world.scenario.name,
         "period": world.period,
         "inputs": world.input_names,
         "limits": [world.inputs.low, world.inputs.high],
-        "constraints": episode.constraints,
+        "constraints": constraints,
         "statuses": STATUSES,
         "follow": world.followed,
         "factors": [world.settings.parameters.factors, world.settings.plant.factors],

@@ -200,6 +200,33 @@ class Log(Table):
     topics: list[str] | None = None
 
 
+class Scan(Table):
+    """The sensor that feeds the `point_cloud` barriers, and its frame in the model."""
+
+    type: Literal["laser", "cloud"] = "laser"
+    site: str | None = None
+    body: str | None = None
+    timeout: Positive = 0.5
+
+    @model_validator(mode="after")
+    def _one_frame(self) -> "Scan":
+        if (self.site is None) == (self.body is None):
+            raise ValueError("give the scanner's frame as either site or body.")
+        return self
+
+
+class Ros(Table):
+    """How `zocbf ros` talks to the robot."""
+
+    command: Literal["twist", "twist_stamped", "array"] | None = None
+    twist: list[Annotated[str, Field(pattern=r"^(linear|angular)\.[xyz]$")]] | None = None
+    odom_twist: Literal["child", "world"] = "child"
+    command_timeout: Positive = 0.5
+    state_timeout: Positive = 0.2
+    record_seconds: Positive = 600.0
+    scan: Scan | None = None
+
+
 class Settings(Table):
     """A whole scenario file."""
 
@@ -223,6 +250,7 @@ class Settings(Table):
     filter: Filter
     outcomes: dict[str, OutcomeUse] = Field(default_factory=dict)
     log: Log = Log()
+    ros: Ros = Ros()
     randomize: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")

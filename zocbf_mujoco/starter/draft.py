@@ -58,7 +58,7 @@ def starter_scenario(file: Path, path: str) -> Starter:
     bare = Draft(path, period, model.nu, floor, begin, barriers, limits)
     candidates = choices.backups_for(actuators, robot, qpos, period)
     drafts = (dataclasses.replace(bare, backup=each) for each in candidates)
-    draft, run = _first_that_holds(drafts) or (bare, _tried(bare))
+    draft, run = _first_that_holds(drafts) or (bare, _tried(bare, _TRIAL_SECONDS))
     unfiltered = _tried(bare, filtered=False)
 
     origin = "the model's default pose" if key is None else f"the keyframe {key!r}"
@@ -132,7 +132,7 @@ def _warnings(draft: Draft, run: Episode) -> list[str]:
         return []
     advice = "Give a start that the robot can hold, or write a [filter.backup] of your own."
     if run.safe:
-        return [f"no ready backup holds, so another run may well be unsafe. {advice}"]
+        return [f"no ready backup holds, so a longer run may well be unsafe. {advice}"]
     crossed = "the simulation diverged"
     if run.diverged is None:
         crossed = f"it crossed {run.owners[run.trace['min_h'].min(axis=0).argmin()]}"

@@ -38,6 +38,7 @@ period = {period}  # seconds; a whole number of the model's steps
 _WITHOUT_BACKUP = """\
 gamma = 0.2  # the share of h that may be lost in one period
 lookahead = 3  # periods; more gives smoother inputs
+max_rollouts = {rollouts}  # more finds closer inputs, and takes longer
 """
 _WITH_BACKUP = """\
 gamma = {gamma}  # the share of h that may be lost in one period
@@ -47,6 +48,7 @@ _PLAN_CHECKS = 3
 """The proposal's, then one round of two."""
 _ROLLOUTS, _ROLLOUTS_PER_INPUT = 8, 3
 """Enough for two fits and their steps. With a backup, a search that fails costs only closeness."""
+_UNAIDED = 64
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Draft:
                 "# Some actuators have no ctrlrange. Their limits here are guesses: check them.\n"
             )
             limits += _lines(dict(zip(("limits.low", "limits.high"), self.limits, strict=True)))
-        tuning = _WITHOUT_BACKUP
+        tuning = _WITHOUT_BACKUP.format(rollouts=_UNAIDED + _ROLLOUTS_PER_INPUT * self.inputs)
         if self.backup is not None:
             backup = f"\n# Only apply inputs after which the robot can still {self.backup.why}.\n"
             backup += "[filter.backup]\n" + _lines(
