@@ -15,6 +15,10 @@
     <motor ctrlrange="0 6"/>
   </default>
 
+  <asset>
+    <texture type="skybox" builtin="gradient" rgb1="0.55 0.7 0.88" rgb2="0.93 0.95 0.98" width="32" height="192"/>
+  </asset>
+
   <worldbody>
     <light pos="0 0 6" dir="0 0 -1" directional="true"/>
     <geom name="floor" type="plane" size="6 6 0.1" rgba="0.86 0.86 0.82 1"/>

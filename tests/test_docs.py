@@ -14,7 +14,7 @@ import zocbf_mujoco as zocbf
 from zocbf_mujoco.cli.arguments import parser
 from zocbf_mujoco.scenario import registry, schema
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 

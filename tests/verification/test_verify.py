@@ -189,9 +189,9 @@ def test_the_report_in_a_browser(planted, page):
     assert "0 of 8 episodes failed" in page.inner_text("#verdict")
     assert page.title() == "Safety verification: s"
     assert "<b>wall</b>" in page.inner_text("body")
-    assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 2
-    )
+    assert "passed" not in page.inner_text("#verdict").lower()
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) >= 2 and min(widths) > 500
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 

@@ -215,10 +215,13 @@ def test_a_barrier_that_seldom_applies_is_verified_and_falsified(planted):
 
 
 def test_extreme_numbers_are_plotted():
-    records = [record(min_h=h, drawn={"seed": 1e17}) for h in (1.7e308, -1.7e308, 5e-324)]
+    records = [
+        record(min_h=h, min_h_by_constraint={"wall": h}, drawn={"seed": 1e17})
+        for h in (1.7e308, -1.7e308, 5e-324)
+    ]
     tallies = {"filtered": Tally(records, 3)}
-    histogram, failures = plots.min_h_figure(tallies), plots.parameter_figure(tallies)
+    histogram, failures = plots.min_h_figure(tallies, ["wall"]), plots.parameter_figure(tallies)
     assert sum(bar.get_height() for bar in histogram.axes[0].patches) == 1
-    assert "2 infinite" in histogram.axes[0].get_title()
+    assert "2 not shown" in histogram.axes[0].get_title()
     assert failures.axes[0].lines[0].get_ydata().tolist() == [0]
     assert all(style.png(figure).startswith(b"\x89PNG") for figure in (histogram, failures))

@@ -21,6 +21,23 @@ class BarrierRaised(InputError):
     """A user's function raised; the original exception is the cause."""
 
 
+class Labelled:
+    """A plain function, with a few words for each of its constraints."""
+
+    def __init__(self, function: Callable[[Any, Array], ArrayLike], *words: str) -> None:
+        self._function, self._words = function, list(words)
+        # It tells `RowWise` whether the function is one of the package's own.
+        self.__module__ = function.__module__
+
+    def __call__(self, x: Any, u: Array) -> ArrayLike:
+        """The function's result."""
+        return self._function(x, u)
+
+    def parts(self, x: Any) -> list[str]:
+        """As a ready barrier's."""
+        return self._words
+
+
 class BarrierSet:
     """Named functions h(x, u). Their widths are fixed by the first evaluation."""
 
@@ -57,7 +74,9 @@ class BarrierSet:
         """
         labels: list[str] = []
         for name, width in self.widths.items():
-            parts = None if name in self.guarded else getattr(self.functions[name], "parts", None)
+            function = self.functions[name]
+            is_ours = name not in self.guarded or isinstance(function, Labelled)
+            parts = getattr(function, "parts", None) if is_ours else None
             labels += [f"{name}: {part}" for part in parts(x)] if parts else _numbered(name, width)
         return tuple(labels)
 

@@ -17,6 +17,7 @@ from zocbf_mujoco.scenario.loader import load_scenario
 from zocbf_mujoco.utils import files
 
 _TRACE = "trace.csv"
+_ALARMS = ("backup", "infeasible")
 _MOST_SPANS_SHOWN = 5
 _MOST_CONSTRAINTS_SHOWN = 12
 
@@ -77,9 +78,9 @@ def _report(summary: dict[str, Any]) -> None:
     crossing, stretches = summary["first_crossing"], summary["stretches"]
     rows = {
         "verdict": "safe" if crossing is None else f"UNSAFE, first at {crossing:.7g} s",
+        "interventions": str(summary["interventions"]),
         "periods": f"{summary['periods']}" + (f", in {stretches} stretches" * (stretches > 1)),
-        **{f"status {name}": str(count) for name, count in summary["statuses"].items() if count},
-        "interventions": f"{summary['interventions']} (beyond the input limits)",
+        **{f"status {name}": str(n) for name in _ALARMS if (n := summary["statuses"][name])},
     }
     if spans := summary["intervention_spans"][:_MOST_SPANS_SHOWN]:
         more = summary["intervention_count"] - len(spans)

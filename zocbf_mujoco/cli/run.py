@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,11 @@ from zocbf_mujoco.scenario.loader import Scenario, load_scenario
 from zocbf_mujoco.utils import files
 
 _OWN_ROWS = (
-    *("verdict", "min h", "periods", "diverged", "interventions", "mismatch", "decision"),
+    *("verdict", "interventions", "caused by", "min h", "of", "periods", "diverged", "mismatch"),
+    "decision",
     *(f"status {status}" for status in STATUSES),
 )
+_MOST_CAUSES = 3
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -91,11 +95,17 @@ def _report(episodes: list[Episode]) -> None:
 
 
 def _column(summary: dict[str, Any]) -> dict[str, str]:
-    column = {
-        "verdict": "safe" if summary["safe"] else "UNSAFE",
-        "min h": f"{summary['min_h']:.4g}",
-        "periods": str(summary["steps"]),
-    }
+    column = {"verdict": "safe" if summary["safe"] else "UNSAFE"}
+    if summary["filtered"]:
+        count = summary["interventions"]
+        column["interventions"] = f"{count} ({count / summary['steps']:.0%} of the periods)"
+        if causes := (+Counter(summary["interventions_by_barrier"])).most_common(_MOST_CAUSES):
+            column["caused by"] = ", ".join(f"{' '.join(name.split())} {n}" for name, n in causes)
+    least = summary["min_h_by_constraint"]
+    column["min h"] = f"{summary['min_h']:.4g}"
+    if math.isfinite(summary["min_h"]):
+        column["of"] = " ".join(summary["labels"][min(least, key=least.get)].split())
+    column["periods"] = str(summary["steps"])
     if summary["diverged"]:
         column["diverged"] = summary["diverged"]
     names = (" ".join(name.split()) for name in summary["outcome"])
@@ -106,10 +116,9 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
             words[value] if isinstance(value, bool) else "-" if value is None else f"{value:g} s"
         )
     if summary["filtered"]:
-        column |= {
-            f"status {name}": str(count) for name, count in summary["statuses"].items() if count
-        }
-        column["interventions"] = f"{summary['interventions']} (beyond the input limits)"
+        for status in ("backup", "infeasible"):
+            if count := summary["statuses"][status]:
+                column[f"status {status}"] = str(count)
         if summary["mismatch"]:
             column["mismatch"] = f"{summary['mismatch']} (worse than the margins allow)"
         column["decision"] = "{median:.2g} ms median, {p99:.3g} ms p99".format(

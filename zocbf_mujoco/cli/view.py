@@ -17,6 +17,8 @@ from zocbf_mujoco.utils.checks import Array
 
 _MOST_HTML_FRAMES = 1200
 _MOST_VIDEO_FRAMES = 100_000
+_MOST_GIF_FPS = 50
+"""A GIF counts in hundredths of a second, and browsers stretch a frame of just one."""
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -38,6 +40,9 @@ def execute(options: argparse.Namespace) -> bool:
         from zocbf_mujoco.playback.video import write_video
 
         fps = options.fps
+        if options.video.suffix.lower() == ".gif" and fps > _MOST_GIF_FPS:
+            fps = _MOST_GIF_FPS
+            console.note(f"zocbf: warning: a faster GIF plays slowly, so --fps is cut to {fps}.")
         times, size = _times(story, options, speed / fps), _size(options.size)
         with console.progress("frames") as update:
             write_video(

@@ -1,9 +1,11 @@
 """Runs one scenario's closed loop, and judges it by the plant."""
 
 import contextlib
+import itertools
 import logging
 import random
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +16,8 @@ import numpy as np
 from zocbf_mujoco.controllers.inputs import InputSet
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.filter.decision import Decision, Status
-from zocbf_mujoco.filter.safety_filter import SafetyFilter
+from zocbf_mujoco.filter.reporting import causes
+from zocbf_mujoco.filter.safety_filter import SafetyFilter, last_deliberation, parts_of
 from zocbf_mujoco.scenario.judge import Judge
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.scenario.plant import Diverged
@@ -51,8 +54,12 @@ class Episode:
     safety: SafetyFilter | None
     steps: int = 0
     constraints: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    """The same in words for people."""
     owners: tuple[str, ...] = ()
     """The barrier that each constraint belongs to."""
+    causes: Counter[str] = field(default_factory=Counter)
+    """By barrier, the interventions that it called for. One may have several causes, or none."""
     outcome: dict[str, Any] = field(default_factory=dict)
     reached_after: dict[str, int] = field(default_factory=dict)
     """For each outcome that came true, the periods until it did."""
@@ -114,9 +121,11 @@ class Episode:
             "min_h_by_constraint": dict(
                 zip(self.constraints, trace["min_h"].min(axis=0).tolist(), strict=True)
             ),
+            "labels": dict(zip(self.constraints, self.labels, strict=True)),
             "steps": self.steps,
             "statuses": {status.value: int(counts[i]) for i, status in enumerate(Status)},
             "interventions": int(trace["intervened"].sum()),
+            "interventions_by_barrier": {name: self.causes[name] for name in self.world.barriers},
             "mismatch": int(trace["mismatch"].sum()),
             "prediction_error": self._worst_errors(),
             "final_state": np.concatenate([self.final[name] for name in self.state_names]).tolist(),
@@ -199,6 +208,8 @@ class _Loop:
             row.update(status=STATUSES.index(decision.status), slack=decision.slack)
             row.update(rollouts=decision.rollouts, seconds=decision.seconds)
             row.update(prediction_error=decision.prediction_error, mismatch=decision.mismatch)
+            if decision.intervened:
+                episode.causes.update(_causes(episode.safety))
             if self._auditor is not None:
                 self._auditor(episode, decision, self._previous)
         row["intervened"] = u.tolist() != limited.tolist()
@@ -218,7 +229,7 @@ class _Loop:
         if not episode.steps:
             barriers = self._judge.barriers
             episode.constraints = distinct(barriers.constraints)
-            episode.owners = tuple(barriers.owners)
+            episode.owners, episode.labels = tuple(barriers.owners), distinct(barriers.labels(x))
         episode.append({**row, "h": h[0], "min_h": h.min(axis=0)})
 
     def name_doubts(self) -> None:
@@ -255,6 +266,13 @@ class _Loop:
                     lost,
                 )
         return nominal
+
+
+def _causes(safety: SafetyFilter) -> set[str]:
+    parts, last = parts_of(safety), last_deliberation(safety)
+    assert last is not None
+    owners = parts.barriers.owners
+    return set(itertools.compress(owners, causes(len(owners), last.choice, parts.supervisor)))
 
 
 def _checksum(world: World) -> int | None:

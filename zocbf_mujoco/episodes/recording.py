@@ -36,6 +36,7 @@ class _About(Table, extra="ignore"):
     inputs: list[str]
     limits: list[list[Real]]
     constraints: Annotated[list[str], Field(min_length=1)]
+    labels: list[str] | None = None
     statuses: list[str]
     follow: Annotated[tuple[Literal["body", "site"], int], Field(strict=False)] | None
     factors: Annotated[list[dict[str, Positive]], Field(max_length=2)]
@@ -188,7 +189,12 @@ def _decode(path: Path, archive: zipfile.ZipFile) -> Recording:
     for name, width in widths.items():
         if arrays[name].shape != (n, width) or not n:
             raise ValueError(f"{name} has shape {arrays[name].shape}, not {(n, width)}")
-    for name in ("status", "intervened", "mocap_pos", "mocap_quat"):
+    # Release 0.2 recorded neither.
+    arrays.setdefault("mismatch", np.zeros(n, bool))
+    about["labels"] = about.get("labels") or about["constraints"]
+    if len(about["labels"]) != k:
+        raise ValueError("its labels do not match its constraints")
+    for name in ("status", "intervened", "mismatch", "mocap_pos", "mocap_quat"):
         if len(arrays[name]) != n:
             raise ValueError(f"{name} has {len(arrays[name])} rows, not {n}")
     _check_playable(model, about, arrays)

@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,9 @@ SUMMARY = "summary.json"
 LOCK = ".lock"
 RUN_FILES = (SUMMARY, PLOT, "trace.csv", recording.FILE_NAME)
 _COUNTS = ("rollouts", "latency_ms", "intervened", "mismatch")
-_RECORDED = "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened"
+_RECORDED = (
+    "time qpos qvel act mocap_pos mocap_quat ctrl u nominal h min_h status intervened mismatch"
+)
 
 
 def fresh_folder(name: str) -> Path:
@@ -62,10 +64,10 @@ def versions() -> dict[str, str]:
 
 def about(episode: Episode) -> dict[str, Any]:
     """What a reader of the episode's arrays needs to know."""
-    return about_world(episode.world, episode.constraints)
+    return about_world(episode.world, episode.constraints, episode.labels)
 
 
-def about_world(world: World, constraints: tuple[str, ...]) -> dict[str, Any]:
+def about_world(world: World, constraints: Sequence[str], labels: Sequence[str]) -> dict[str, Any]:
     """The same for any run of that world."""
     return {
         "scenario": world.scenario.name,
@@ -73,6 +75,7 @@ def about_world(world: World, constraints: tuple[str, ...]) -> dict[str, Any]:
         "inputs": world.input_names,
         "limits": [world.inputs.low, world.inputs.high],
         "constraints": constraints,
+        "labels": labels,
         "statuses": STATUSES,
         "follow": world.followed,
         "factors": [world.settings.parameters.factors, world.settings.plant.factors],

@@ -1,4 +1,4 @@
-"""Tells the log why a decision is not certified, once for each run of such periods."""
+"""Why a decision is not certified, and what stood in the nominal input's way."""
 
 import itertools
 import logging
@@ -39,6 +39,17 @@ def why_infeasible(
         return "no backup plan holds, since the backup does not settle within its horizon"
     culprits = named(names, np.logical_or.reduce(crossed))
     return f"no backup plan holds, since the backup would cross {culprits}"
+
+
+def causes(count: int, choice: Choice, supervisor: Supervisor | None) -> Mask:
+    """Which of `count` constraints the nominal input failed, or the plan of its correction."""
+    failed = np.zeros(count, bool)
+    if choice.search is not None:
+        failed |= (choice.search.first[1].reshape(-1, count) < 0).any(axis=0)
+    for plan in [] if supervisor is None else supervisor.checked[:1]:
+        if plan.finished and not plan.passes:
+            failed |= (plan.joined().spare < 0).any(axis=0)
+    return failed
 
 
 def named(names: Sequence[str], chosen: Mask) -> str:

@@ -1,6 +1,8 @@
-"""A frame's status, inputs and h as a small picture, which every output lays over the scene."""
+"""A frame's status, inputs and h as a small picture, for the window and for video."""
 
 import functools
+import importlib.metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,18 @@ from zocbf_mujoco.utils import colours
 WIDTH = 280
 _MARGIN, _ROW, _CHART, _LABEL = 8, 15, 56, 62
 _MOST_INPUTS = 8
-_NAME = 14
+_NAME, _LONGEST = 14, 80
 _PAPER, _INK, _FAINT = "#fbfbfd", "#1f2430", "#d9dce3"
 
 
 @functools.cache
 def _font() -> Any:
-    return ImageFont.load_default(12)
+    """Matplotlib's, since Pillow's own has no accents. Finding it spares a slow import."""
+    package = Path(str(importlib.metadata.distribution("matplotlib").locate_file("matplotlib")))
+    try:
+        return ImageFont.truetype(package / "mpl-data/fonts/ttf/DejaVuSans.ttf", 11)
+    except OSError:
+        return ImageFont.load_default(12)
 
 
 def draw_panel(frame: Frame) -> Image.Image:
@@ -34,8 +41,11 @@ def draw_panel(frame: Frame) -> Image.Image:
     pen.rounded_rectangle((_MARGIN, y - 1, 84, y + _ROW), 4, colours.STATUS.get(frame.status, _INK))
     text(46, frame.status, "white", "ma")
     text(right, f"{frame.time:.2f} s", anchor="ra")
-    text(96, "applied", colours.FILTERED)
-    text(144, "| nominal")
+    if frame.mismatch:
+        text(96, "mismatch", colours.MISMATCH)
+    else:
+        text(96, "applied", colours.FILTERED)
+        text(142, "| nominal")
     y += 3
     left = max(_LABEL, *(_MARGIN + 6 + _font().getlength(name[:_NAME]) for name, *_ in inputs))
     for name, nominal, applied in inputs:
@@ -46,15 +56,14 @@ def draw_panel(frame: Frame) -> Image.Image:
         x = round(left + nominal * (right - left))
         pen.rectangle((x - 1, y + 1, x + 1, y + 14), _INK)
     y += _ROW + 3
-    text(
-        _MARGIN,
-        f"h = {frame.h:.3g}  ({frame.tightest[:18]})",
-        _INK if frame.h >= 0 else colours.UNSAFE,
-    )
-    if len(frame.curves) > 1:
-        text(right, "ghost", colours.UNFILTERED, "ra")
+    line = f"h = {frame.h:.3g}  {' '.join(frame.tightest[:_LONGEST].split())}"
+    while _font().getlength(line) > right - _MARGIN:
+        line = line[:-2] + "…"
+    text(_MARGIN, line, _INK if frame.h >= 0 else colours.UNSAFE)
     y += _ROW + 3
     _chart(pen, frame, (_MARGIN, y, right, y + _CHART))
+    if len(frame.curves) > 1:
+        text(right, "ghost", colours.UNFILTERED, "ra")
     x, y = _MARGIN, y + _CHART + 4
     for kind in CANDIDATE_COLOURS if frame.kinds else ():
         pen.rectangle((x, y + 3, x + 8, y + 11), _bytes(CANDIDATE_COLOURS[kind]), _INK)
@@ -68,6 +77,10 @@ def _chart(pen: ImageDraw.ImageDraw, frame: Frame, box: tuple[int, int, int, int
     zero = top + 0.75 * (bottom - top)
     start, end = frame.span[0], max(frame.span[1], frame.span[0] + 1e-9)
     pen.rectangle((left, zero, right, bottom), "#f8dedc")
+    for row, (colour, marks) in enumerate(frame.marks.items()):
+        for first, length in marks:
+            a, b = np.interp([first, first + length], (start, end), (left, right))
+            pen.rectangle((a, bottom - 4 * row - 3, b, bottom - 4 * row), colour)
     lines = zip(frame.curves, (colours.FILTERED, colours.UNFILTERED), strict=False)
     for curve, colour in reversed(list(lines)):
         x = np.interp(curve[:, 0], (start, end), (left, right))

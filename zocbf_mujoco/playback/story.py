@@ -9,7 +9,9 @@ import numpy as np
 from zocbf_mujoco.episodes.recording import CANDIDATE_KINDS
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.track import Track
+from zocbf_mujoco.utils.arrays import spans
 from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.utils.colours import FILTERED, MISMATCH
 
 GHOST = (0.95, 0.45, 0.1)
 CANDIDATE_COLOURS = {
@@ -40,6 +42,8 @@ class Frame:
     kinds: list[str]
     """The kinds of candidate among the segments."""
     status: str
+    """The decision's, but "intervening" or "limited" in place of "corrected"."""
+    mismatch: bool
     tightest: str
     h: float
     inputs: list[tuple[str, float, float]]
@@ -47,6 +51,8 @@ class Frame:
     curves: list[Array]
     """(time, least relative h) of the run, then of the ghost."""
     span: tuple[float, float]
+    marks: dict[str, list[tuple[float, float]]]
+    """By colour, the start and length of each run of interventions, and of mismatch."""
 
 
 class Story:
@@ -79,6 +85,11 @@ class Story:
             _lowest_of_bins(each.rows["time"], least)
             for each, least in zip(self.tracks, self._least, strict=True)
         ]
+        rows = self.track.rows
+        self._marks = {
+            colour: spans(rows["time"], rows[name], self.period)
+            for colour, name in ((FILTERED, "intervened"), (MISMATCH, "mismatch"))
+        }
         kind, index = self.track.about["follow"]
         on_free_base = kind == "body" and self.model.body_dofnum[index] == 6
         self._follows = (
@@ -117,6 +128,8 @@ class Story:
             ((track.rows[name][index] - low) / np.maximum(high - low, 1e-12)).clip(0, 1).tolist()
             for name in ("nominal", "u")
         ]
+        if (status := track.status(index)) == "corrected":
+            status = "intervening" if track.rows["intervened"][index] else "limited"
         return Frame(
             time=time,
             data=track.pose(index),
@@ -125,12 +138,14 @@ class Story:
             segments=segments,
             colours=colours,
             kinds=kinds,
-            status=track.status(index),
-            tightest=track.about["constraints"][tightest],
+            status=status,
+            mismatch=bool(track.rows["mismatch"][index]),
+            tightest=track.about["labels"][tightest],
             h=float(track.rows["min_h"][index, tightest]),
             inputs=list(zip(track.about["inputs"], *shares, strict=True)),
             curves=self._curves,
             span=self.span,
+            marks=self._marks,
         )
 
     def _add_candidates(self, parts: list[tuple[Array, Array]], index: int) -> list[str]:

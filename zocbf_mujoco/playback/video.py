@@ -1,15 +1,16 @@
 """Writes a story as MP4 or GIF."""
 
 import contextlib
+import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import mujoco
 import numpy as np
 from PIL import Image
 
+from zocbf_mujoco.errors import ZocbfError
 from zocbf_mujoco.playback import overlay
 from zocbf_mujoco.playback.headless import gl_context
 from zocbf_mujoco.playback.panel import WIDTH, draw_panel
@@ -18,14 +19,9 @@ from zocbf_mujoco.utils import extras, files
 from zocbf_mujoco.utils.checks import Array
 
 _PALETTE = "split[a][b];[a]palettegen=max_colors=80[p];[b][p]paletteuse=dither=none"
-_ENCODERS: dict[str, dict[str, Any]] = {
-    ".mp4": {"codec": "libx264", "quality": 7},
-    ".gif": {
-        "codec": "gif",
-        "pix_fmt_out": "pal8",
-        "quality": None,
-        "output_params": ["-vf", _PALETTE],
-    },
+_ENCODERS = {
+    ".mp4": ["-vcodec", "libx264", "-pix_fmt", "yuv420p", "-crf", "15"],
+    ".gif": ["-vcodec", "gif", "-pix_fmt", "pal8", "-vf", _PALETTE],
 }
 _MOST_GEOMS = 5000
 _MOST_PANEL_SHARE = 0.4
@@ -43,16 +39,25 @@ def write_video(
 ) -> None:
     """`path` ends in .mp4 or .gif, which chooses the format."""
     kind = path.suffix.lower()
-    ffmpeg = extras.require("imageio_ffmpeg", "video", "--video")
+    ffmpeg = extras.require("imageio_ffmpeg", "video", "--video").get_ffmpeg_exe()
     with tempfile.TemporaryDirectory() as folder, _camera(story, size, shadows) as shoot:
-        partial = Path(folder) / f"video{kind}"
-        options = {"fps": fps, "macro_block_size": 1, "ffmpeg_log_level": "error"}
-        encoder = ffmpeg.write_frames(str(partial), size, **options, **_ENCODERS[kind])
-        with contextlib.closing(encoder):
-            encoder.send(None)
-            for done, time in enumerate(times, 1):
-                encoder.send(shoot(time).tobytes())
-                progress(done, len(times))
+        partial, log = Path(folder) / f"video{kind}", Path(folder) / "log"
+        source = f"-v error -f rawvideo -pix_fmt rgb24 -s {size[0]}x{size[1]} -r {fps} -i -"
+        command = [ffmpeg, *source.split(), *_ENCODERS[kind], partial]
+        # imageio-ffmpeg's own writer never looks at how ffmpeg ended.
+        with log.open("wb") as errors:
+            encoder = subprocess.Popen(command, stdin=subprocess.PIPE, stderr=errors)
+            assert encoder.stdin is not None
+            with contextlib.suppress(BrokenPipeError), encoder:
+                for done, time in enumerate(times, 1):
+                    encoder.stdin.write(shoot(time).tobytes())
+                    progress(done, len(times))
+        if encoder.wait() or log.stat().st_size:
+            said = " ".join(log.read_text(errors="replace").split()) or f"status {encoder.wait()}"
+            raise ZocbfError(
+                f"ffmpeg failed ({said[-300:]}), so {path} was not written. Check that "
+                f"{tempfile.gettempdir()} has room."
+            )
         files.write_atomically(path, partial.read_bytes())
 
 

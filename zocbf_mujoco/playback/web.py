@@ -5,10 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import mujoco
 import numpy as np
 
-from zocbf_mujoco.playback.panel import draw_panel
+from zocbf_mujoco.playback import web_panel
 from zocbf_mujoco.playback.story import Story
 from zocbf_mujoco.playback.transport import SPEEDS, Transport
 from zocbf_mujoco.playback.web_scene import WebScene, viser_server
@@ -24,30 +23,14 @@ def write_html(story: Story, path: Path, times: Array, speed: float) -> None:
     with viser_server("127.0.0.1", 0) as server:
         scene, first = WebScene(server, story), story.frame(times[0])
         scene.show(first)
-        # A file has no side panel, so the panel is a board beside the robot.
-        board = _board(server, scene.eye, np.asarray(draw_panel(first)))
-        serializer = server.get_scene_serializer()
+        serializer, panels = server.get_scene_serializer(), []
         for now, wait in zip(times, np.diff(times, append=times[-1] + story.period), strict=True):
-            frame = story.frame(now)
-            scene.show(frame)
-            board.image = np.asarray(draw_panel(frame))
+            scene.show(frame := story.frame(now))
+            panels.append(web_panel.readings(frame))
             serializer.insert_sleep(float(wait / speed))
-        files.write_atomically(path, serializer.as_html())
-
-
-def _board(server: Any, eye: Array, image: Any) -> Any:
-    distance = float(np.linalg.norm(eye))
-    ahead = -eye / distance
-    right = np.cross(ahead, [0, 0, 1])
-    right /= np.linalg.norm(right)
-    down, quat = np.cross(ahead, right), np.empty(4)
-    mujoco.mju_mat2Quat(quat, np.column_stack([right, down, ahead]).ravel())
-    width, height = 0.2 * distance, 0.2 * distance * image.shape[0] / image.shape[1]
-    position = distance * (-0.5 * ahead - 0.19 * right + 0.17 * down) - down * height / 2
-    flat = {"cast_shadow": False, "receive_shadow": False, "format": "png"}
-    return server.scene.add_image(
-        "/panel", image, width, height, wxyz=quat, position=position, **flat
-    )
+        laid_over = web_panel.player(first, panels, (times - times[0]) / speed)
+        before, end, after = serializer.as_html().rpartition("</body>")
+        files.write_atomically(path, (before + laid_over + end + after).encode(errors="replace"))
 
 
 def serve(
@@ -57,7 +40,7 @@ def serve(
     with viser_server(host, port) as server:
         scene, transport = WebScene(server, story), Transport(story, paused=True)
         timeline, play = _controls(server.gui, story, transport)
-        panel = server.gui.add_image(np.zeros((1, 1, 3), np.uint8), format="png")
+        panel = server.gui.add_html("")
         _plots(server.gui, story)
         ready(f"http://{host}:{server.get_port()}")
         shown, waiting = None, not paused
@@ -70,7 +53,7 @@ def serve(
                 frame, shown = story.frame(now), now
                 with server.atomic():
                     scene.show(frame)
-                    panel.image, timeline.value = np.asarray(draw_panel(frame)), round(now, 6)
+                    panel.content, timeline.value = web_panel.whole(frame), round(now, 6)
             time.sleep(1 / 30)
 
 

@@ -1,24 +1,32 @@
 """A story's scene in viser."""
 
 import contextlib
+import copy
+import errno
 import io
 import math
+import socket
 from collections.abc import Iterator
 from typing import Any
 
 import mujoco
 import numpy as np
 
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.story import GHOST, Frame, Story
+from zocbf_mujoco.playback.web_flexes import WebFlexes
 from zocbf_mujoco.utils import extras
 
 _DRAWN_GROUPS = 3
+_PORTS = 100
+_SDF, _MESH = int(mujoco.mjtGeom.mjGEOM_SDF), int(mujoco.mjtGeom.mjGEOM_MESH)
 
 
 @contextlib.contextmanager
 def viser_server(host: str, port: int) -> Iterator[Any]:
     """A running viser server that prints nothing, and stops on exit. Port 0 takes a free one."""
     viser = extras.require("viser", "web", "playback in a browser")
+    port = _free_port(host, port)
     # viser prints a banner and a farewell, and standard output is for results.
     with contextlib.redirect_stdout(io.StringIO()):
         server = viser.ViserServer(host=host, port=port, label="zocbf", verbose=False)
@@ -28,6 +36,21 @@ def viser_server(host: str, port: int) -> Iterator[Any]:
     finally:
         with contextlib.redirect_stdout(io.StringIO()):
             server.stop()
+
+
+def _free_port(host: str, first: int) -> int:
+    """viser would wait for ever for a server that cannot start."""
+    for port in range(first, min(first + _PORTS, 2**16)):
+        try:
+            family, *_, address = socket.getaddrinfo(host or None, port, type=socket.SOCK_STREAM)[0]
+            socket.create_server(address, family=family).close()
+        except (OSError, UnicodeError) as error:
+            cause = error
+            if getattr(error, "errno", None) not in (errno.EADDRINUSE, errno.EACCES):
+                break
+        else:
+            return port
+    raise InputError(f"cannot serve on {host}:{first}: {cause}. Give another --host or --port.")
 
 
 class WebScene:
@@ -40,6 +63,10 @@ class WebScene:
         self._bodies = [self._add(story.model, story.track.pose(0), ghost=False)]
         if story.ghost is not None:
             self._bodies.append(self._add(story.ghost.model, story.ghost.pose(0), ghost=True))
+        self._flexes = [
+            WebFlexes(scene, each.model, each.pose(0), None if each is story.track else GHOST)
+            for each in story.tracks
+        ]
         self._lines = scene.add_line_segments(
             "/world/lines", np.zeros((1, 2, 3)), (0, 0, 0), thickness=3, thickness_units="screen"
         )
@@ -54,8 +81,10 @@ class WebScene:
     def show(self, frame: Frame) -> None:
         """Move the bodies and replace the lines, in every connected browser."""
         self._world.position = -frame.focus
-        for bodies, data in zip(self._bodies, (frame.data, frame.ghost), strict=False):
+        both = frame.data, frame.ghost
+        for bodies, flexes, data in zip(self._bodies, self._flexes, both, strict=False):
             assert data is not None
+            flexes.show(data)
             for body, handle in bodies.items():
                 handle.position, handle.wxyz = data.xpos[body], data.xquat[body]
         self._lines.visible = bool(len(frame.segments))
@@ -66,6 +95,10 @@ class WebScene:
     def _add(self, model: mujoco.MjModel, data: mujoco.MjData, *, ghost: bool) -> dict[int, Any]:
         """Adds each body's geoms under a frame of its own. Returns the frames that move."""
         moving = {}
+        if (is_sdf := model.geom_type == _SDF).any():
+            # mjviser knows no SDF, but each has a mesh.
+            model = copy.copy(model)
+            model.geom_type[is_sdf] = _MESH
         drawn = (model.geom_group < _DRAWN_GROUPS) & (model.geom_rgba[:, 3] > 0)
         for body in np.unique(model.geom_bodyid[drawn]).tolist():
             fixed = self._convert.is_fixed_body(model, body)

@@ -12,11 +12,13 @@ from zocbf_mujoco.episodes.episode import STATUSES
 from zocbf_mujoco.episodes.log_replay import Shadow
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.utils import colours
+from zocbf_mujoco.utils.arrays import spans
 
 _MOST_LINES = 8
 _MOST_INPUT_PANELS = 3
 _MOST_BARRIERS = 4
 _SHADED = ("corrected", "backup", "infeasible")
+_WORDS = {"corrected": "intervention"}
 _SHADE = 0.2
 _LOGGED: dict[str, Any] = {"color": colours.UNFILTERED, "linewidth": 1.2}
 _FILTERED: dict[str, Any] = {"color": colours.FILTERED, "linewidth": 1.2}
@@ -47,7 +49,9 @@ def replay_figure(shadow: Shadow) -> Figure:
         Line2D([], [], label="the filter's input", **_FILTERED),
     ]
     for status in (status for status in _SHADED if _periods_with(shadow, status).any()):
-        key.append(Patch(color=colours.STATUS[status], alpha=_SHADE, label=status))
+        key.append(
+            Patch(color=colours.STATUS[status], alpha=_SHADE, label=_WORDS.get(status, status))
+        )
     figure.legend(handles=key, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
@@ -72,11 +76,8 @@ def _periods_with(shadow: Shadow, status: str) -> Any:
 def _shade(axes: Axes, shadow: Shadow) -> None:
     time, step = shadow.overview["time"], shadow.world.period * shadow.stride
     for status in _SHADED:
-        chosen = time[_periods_with(shadow, status)]
-        starts = chosen[np.diff(chosen, prepend=-np.inf) > 1.5 * step]
-        ends = chosen[np.diff(chosen, append=np.inf) > 1.5 * step] + step
         axes.broken_barh(
-            list(zip(starts, ends - starts, strict=True)),
+            spans(time, _periods_with(shadow, status), step),
             (0, 1),
             color=colours.STATUS[status],
             alpha=_SHADE,
@@ -117,6 +118,8 @@ def _barrier(values: Axes, errors: Axes, shadow: Shadow, name: str) -> None:
     _line(values, shadow, rows["min_h"][:, own].min(axis=1), **_LOGGED)
     values.axhline(0, color=colours.UNSAFE, linewidth=0.8)
     _shade(values, shadow)
+    least = np.nan_to_num(rows["min_h"], nan=-np.inf).min(axis=0)
+    style.note_tightest(values, name, shadow.labels[np.where(own, least, np.inf).argmin()])
     style.tidy(values, f"h\n{name}")
     worst = np.fmax.reduce(rows["prediction_error"][:, own], axis=1)
     _line(errors, shadow, worst, color=colours.NEUTRAL, linewidth=1.0)

@@ -40,6 +40,12 @@ def tidy(axes: Axes, label: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def note_tightest(axes: Axes, barrier: str, label: str) -> None:
+    """Above a barrier's panel, say which of its constraints came lowest."""
+    if label != barrier:
+        axes.set_title(f"least in {literal(label)}", loc="right", fontsize=8, pad=2)
+
+
 def legend(axes: Axes, **options: Any) -> None:
     """A legend beside the axes, unless it would be empty or too long to read."""
     if 0 < len(axes.get_legend_handles_labels()[0]) <= 10:

@@ -22,7 +22,7 @@ def draw_paths(axes: Axes, terrain: Terrain, runs: list[Episode]) -> None:
         alpha=0.55,
         interpolation="bilinear",
     )
-    axes.figure.colorbar(ground, ax=axes, label="height (m)", location="bottom", shrink=0.7)
+    axes.figure.colorbar(ground, ax=axes, label="height (m)", shrink=0.8)
     route = runs[0].world.offered.get("route")
     if route is not None:
         axes.plot(*route.points.T, ":", color="black", linewidth=1, label="route")

@@ -33,6 +33,7 @@ class Recorder:
             "h": report.h,
             "min_h": report.h,
             "status": STATUSES.index(Status.BACKUP if decision is None else decision.status),
+            "mismatch": decision is not None and decision.mismatch,
             "intervened": decision is None or decision.intervened,
         }
         if not self._columns:
@@ -49,7 +50,8 @@ class Recorder:
         world, size = self._guard.world, len(self._columns["time"])
         assert world.spec is not None
         rows = np.arange(max(0, self.periods - size), self.periods) % size
-        about = results.about_world(world, distinct(self._guard.safety.constraints))
+        safety = self._guard.safety
+        about = results.about_world(world, distinct(safety.constraints), safety.labels)
         about |= {"factors": about["factors"][:1], "versions": results.versions()}
         arrays = {name: column[rows] for name, column in self._columns.items()}
         return recording.encode(about, arrays, mjcf.pack(world.spec))

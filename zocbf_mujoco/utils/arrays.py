@@ -50,3 +50,11 @@ def all_valid(h: Array) -> bool:
 def all_finite(values: Array) -> bool:
     """Whether none is NaN or infinite."""
     return every(np.isfinite(values))
+
+
+def spans(time: Array, chosen: Any, period: float) -> list[tuple[float, float]]:
+    """The start and the length of each unbroken run of `chosen` periods."""
+    own = time[np.asarray(chosen, bool)]
+    starts = own[np.diff(own, prepend=-np.inf) > 1.5 * period]
+    ends = own[np.diff(own, append=np.inf) > 1.5 * period] + period
+    return list(zip(starts.tolist(), (ends - starts).tolist(), strict=True))

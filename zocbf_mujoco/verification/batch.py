@@ -131,9 +131,9 @@ def verify(
                 log.append(record | {"drawn": source.draw(record["seed"]).drawn})
                 advance()
             log.sort()
-            tally = Tally(log.read(range(episodes)), episodes)
+            tally = Tally(log.read(range(episodes)), episodes, source.settings.barriers)
             _record_worst(places[kind] / "worst", tally, run, seed, kind)
-            arms.append(Arm(kind, log, tally, tally.summary(confidence, quantile)))
+            arms.append(Arm(kind, log, tally, tally.summary(confidence, quantile), places[kind]))
         summary = {"format_version": store.FORMAT_VERSION, "scenario": source.name, "seed": seed}
         summary |= {"filtered": filtered, "overrides": source.overrides, **arms[0].summary}
         summary["unfiltered"] = arms[1].summary if filtered else None

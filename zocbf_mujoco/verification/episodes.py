@@ -2,6 +2,8 @@
 
 import base64
 import math
+import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,7 @@ from zocbf_mujoco.scenario.loader import Scenario
 FAILED = {"safe": False, "min_h": None}
 """What is known of an episode that raised, hung or crashed."""
 _KEPT = ("safe", "min_h", "min_h_by_constraint", "steps", "statuses", "outcome")
+_KEPT_OF_THE_FILTER = ("interventions", "interventions_by_barrier", "mismatch", "deviation")
 
 
 def episode_seed(seed: int, index: int) -> int:
@@ -39,6 +42,13 @@ def answer(scenario: Scenario, request: dict[str, Any]) -> dict[str, Any]:
     if not trouble and math.isnan(episode.min_h):
         trouble = "h was NaN"
     reply = {key: summary[key] for key in _KEPT} | {"error": trouble}
+    if request["filtered"]:
+        errors = episode.trace["prediction_error"].max(axis=0)
+        reply |= {key: summary[key] for key in _KEPT_OF_THE_FILTER}
+        reply["prediction_error_by_barrier"] = {
+            name: float(errors[np.array(episode.owners) == name].max())
+            for name in episode.world.barriers
+        }
     # JSON has one null for both infinities, so the harmless one is named.
     idle = [name for name, h in summary["min_h_by_constraint"].items() if h == math.inf]
     return reply | ({"inapplicable": idle} if idle else {})
@@ -51,6 +61,14 @@ def least_by_constraint(record: dict[str, Any]) -> dict[str, float]:
         name: h if h is not None else math.inf if record["safe"] or name in idle else -math.inf
         for name, h in record.get("min_h_by_constraint", {}).items()
     }
+
+
+def owner_of(constraint: str, barriers: Collection[str]) -> str:
+    """The barrier that `constraint` belongs to, such as "speed" for "speed[3]"."""
+    if constraint in barriers:
+        return constraint
+    plain = re.sub(r" \(\d+\)$", "", constraint)
+    return plain if plain in barriers else re.sub(r"\[\d+\]$", "", plain)
 
 
 def least_h(record: dict[str, Any]) -> float:

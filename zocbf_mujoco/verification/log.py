@@ -27,6 +27,12 @@ class _Record(stored_json.Shape):
     min_h_by_constraint: dict[str, float | None] = Field(default_factory=dict)
     inapplicable: list[str] = Field(default_factory=list)
     statuses: dict[str, _Count] = Field(default_factory=dict)
+    steps: _Count = 0
+    interventions: _Count = 0
+    interventions_by_barrier: dict[str, _Count] = Field(default_factory=dict)
+    mismatch: _Count = 0
+    deviation: float | None = None
+    prediction_error_by_barrier: dict[str, float | None] = Field(default_factory=dict)
     outcome: dict[str, bool | float | None] = Field(default_factory=dict)
 
 

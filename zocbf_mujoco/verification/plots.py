@@ -1,21 +1,27 @@
 """The figures of a verification's report."""
 
 import math
+from collections.abc import Collection
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from zocbf_mujoco.plots import style
+from zocbf_mujoco.episodes.recording import Recording
+from zocbf_mujoco.plots import style, timeline
 from zocbf_mujoco.utils import colours
 from zocbf_mujoco.utils.checks import Array
+from zocbf_mujoco.verification.episodes import owner_of
 from zocbf_mujoco.verification.feasibility import FeasibilityMap
+from zocbf_mujoco.verification.findings import Influence
 from zocbf_mujoco.verification.statistics import Tally
 
 _COLOURS = {"filtered": colours.FILTERED, "unfiltered": colours.UNFILTERED}
 MOST_PARAMETERS = 60
-_BINS = 8
+_BINS, _H_BINS = 8, 24
+_MOST_DOTS, _MOST_BARRIERS = 3000, 4
 # An axis overflows near the largest float, which some barriers return in place of +inf.
 _FAR = 1e300
 _REGIONS = {
@@ -34,30 +40,82 @@ def _edges(values: Array, bins: int) -> list[float]:
     return [float(edge) for edge in np.linspace(low, high, bins + 1)]
 
 
-def min_h_figure(tallies: dict[str, Tally]) -> Figure:
-    """A histogram of min h for each batch. Its title counts the episodes that are off the axis."""
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
-    panels = figure.subplots(1, len(tallies), squeeze=False)[0]
-    for axes, (label, tally) in zip(panels, tallies.items(), strict=True):
-        values = tally.min_h[abs(tally.min_h) < _FAR]
-        axes.hist(values, bins=_edges(np.append(values, 0.0), 40), color=_COLOURS[label])
-        if hidden := len(tally.min_h) - len(values):
-            label += f" ({hidden:,} infinite or unknown, not shown)"
+def _grid(count: int) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= 4 else 3
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(9, 0.4 + 2.2 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, 1 + i) for i in range(count)]
+
+
+def _key(figure: Figure, tallies: dict[str, Tally]) -> None:
+    key = [Patch(color=_COLOURS[label], label=label) for label in tallies]
+    figure.legend(handles=key, loc="outside upper center", ncols=2, frameon=False)
+
+
+def min_h_figure(tallies: dict[str, Tally], barriers: list[str]) -> Figure:
+    """A histogram of each barrier's least h. Its title counts episodes that are off the axis."""
+    figure, panels = _grid(len(barriers))
+    for axes, name in zip(panels, barriers, strict=True):
+        every = [tally.least_of(name) for tally in tallies.values()]
+        shown = [values[abs(values) < _FAR] for values in every]
+        # With 0 as an edge, no bar mixes safe episodes with unsafe ones.
+        low, *_, high = _edges(np.concatenate([*shown, [0.0]]), 1)
+        width = (high - low) / _H_BINS
+        edges = width * np.arange(math.floor(low / width), math.floor(high / width) + 2)
+        for label, values in zip(tallies, shown, strict=True):
+            axes.hist(values, bins=edges.tolist(), color=_COLOURS[label], alpha=0.7)
+        hidden = sum(map(len, every)) - sum(map(len, shown))
+        axes.set_title(style.literal(name) + f" ({hidden:,} not shown)" * bool(hidden), fontsize=10)
         axes.axvline(0, color=colours.UNSAFE, linewidth=1)
-        axes.set(title=label, xlabel="min h (unsafe left of the red line)")
-        axes.locator_params(axis="x", nbins=5)
+        axes.set_xlabel("least h")
+        axes.locator_params(axis="x", nbins=4)
         style.tidy(axes, "episodes")
+    _key(figure, tallies)
+    return figure
+
+
+def influence_figure(tallies: dict[str, Tally], found: list[Influence]) -> Figure:
+    """A barrier's least h against a parameter, with a dot for each episode."""
+    figure, panels = _grid(len(found))
+    for axes, (arm, barrier, parameter, correlation) in zip(panels, found, strict=True):
+        x, h = tallies[arm].drawn[parameter], style.drawable(tallies[arm].least[barrier])
+        axes.plot(x[:_MOST_DOTS], h[:_MOST_DOTS], ".", color=_COLOURS[arm], markersize=4)
+        axes.axhline(0, color=colours.UNSAFE, linewidth=1)
+        axes.set_xlabel(style.literal(parameter))
+        axes.set_title(f"{arm}, rank correlation {correlation:+.2f}", fontsize=9)
+        style.tidy(axes, f"least h: {barrier}")
+    return figure
+
+
+def episode_figure(recorded: Recording, barriers: Collection[str], filtered: bool) -> Figure:
+    """The tightest barriers of one episode against time, under what the filter did."""
+    rows, period = recorded._arrays, recorded._about["period"]
+    owners = np.array([owner_of(each, barriers) for each in recorded.constraints])
+    least = np.nan_to_num(recorded.min_h, nan=-np.inf).min(axis=0)
+    names = list(dict.fromkeys(owners[np.argsort(least, kind="stable")]))[:_MOST_BARRIERS]
+    heights = [0.5] * filtered + [1.0] * len(names)
+    figure = Figure(figsize=(9, 0.7 + 1.3 * sum(heights)), layout="constrained")
+    panels = [
+        *figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat
+    ]
+    panels[-1].set_xlabel("time (s)")
+    if filtered:
+        timeline.events(panels.pop(0), rows, recorded._about["statuses"], period)
+    look = {"color": _COLOURS["filtered" if filtered else "unfiltered"], "linewidth": 1.3}
+    for axes, name in zip(panels, names, strict=True):
+        own = owners == name
+        timeline.shade_interventions(axes, rows, period)
+        timeline.barrier(axes, name, [(recorded.time, recorded.min_h[:, own].min(axis=1), look)])
+        tightest = np.flatnonzero(own)[least[own].argmin()]
+        style.note_tightest(axes, name, recorded._about["labels"][tightest])
     return figure
 
 
 def parameter_figure(tallies: dict[str, Tally]) -> Figure:
     """The share of failures against each randomized parameter."""
     drawn = dict(list(next(iter(tallies.values())).drawn.items())[:MOST_PARAMETERS])
-    columns = min(3, len(drawn))
-    rows = math.ceil(len(drawn) / columns)
-    figure = Figure(figsize=(9, 0.4 + 2.2 * rows), layout="constrained")
-    for position, (name, values) in enumerate(drawn.items(), 1):
-        axes = figure.add_subplot(rows, columns, position)
+    figure, panels = _grid(len(drawn))
+    for axes, (name, values) in zip(panels, drawn.items(), strict=True):
         counts, edges = np.histogram(values, _edges(values, _BINS))
         middles = (edges[1:] + edges[:-1])[counts > 0] / 2
         for label, tally in tallies.items():
@@ -66,7 +124,7 @@ def parameter_figure(tallies: dict[str, Tally]) -> Figure:
             axes.plot(middles, shares, "o-", color=_COLOURS[label], label=label, markersize=4)
         axes.set(xlabel=style.literal(name), ylim=(-5, 105))
         style.tidy(axes, "failed (%)")
-    figure.legend(handles=axes.lines, loc="outside upper center", ncols=2, frameon=False)
+    _key(figure, tallies)
     return figure
 
 

@@ -1,18 +1,20 @@
 """report.html: one file that needs nothing else to be read."""
 
 import base64
+import contextlib
 import json
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from zocbf_mujoco.episodes.recording import Recording, load_recording
+from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.plots import style
 from zocbf_mujoco.scenario.keys import toml_value
 from zocbf_mujoco.scenario.loader import Scenario
 from zocbf_mujoco.utils import files
-from zocbf_mujoco.verification import plots as plots
-from zocbf_mujoco.verification import verdict
+from zocbf_mujoco.verification import findings, plots, verdict
 from zocbf_mujoco.verification.episodes import least_by_constraint, least_h
 from zocbf_mujoco.verification.feasibility import FeasibilityMap
 from zocbf_mujoco.verification.log import Log
@@ -20,6 +22,7 @@ from zocbf_mujoco.verification.statistics import Tally
 
 _WORST = 5
 _ERRORS = 50
+_MOST_PANELS = 12
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2430; background: #fff;
        max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
@@ -29,9 +32,14 @@ th, td { text-align: left; vertical-align: top; padding: 0.25rem 1.4rem 0.25rem 
          border-bottom: 1px solid #dde; }
 td:not(:last-child) { overflow-wrap: normal; }
 .code td:last-child { font: 13px/1.8 ui-monospace, monospace; }
-#verdict { font-size: 1.15rem; padding: 0.8rem 1rem; border-left: 6px solid; }
+#verdict, #idle { padding: 0.8rem 1rem; border-left: 6px solid; }
+#verdict b { display: block; font-size: 1.5rem; }
+#idle { border-color: #c98f00; background: #fdf7e7; }
+.unjudged { border-color: #6b7280 !important; background: #f3f4f6; }
 .passed { border-color: #2e8b57 !important; background: #eef8f1; }
 .failed { border-color: #c62828 !important; background: #fdf0f0; }
+@media print { body { font-size: 10pt; margin: 0; } .code td:last-child { font-size: 8pt; }
+               h2 { break-after: avoid; margin-top: 1.2rem; } tr, img, p { break-inside: avoid; } }
 """
 
 
@@ -42,6 +50,7 @@ class Arm(NamedTuple):
     log: Log
     tally: Tally
     summary: dict[str, Any]
+    folder: Path
 
     @property
     def label(self) -> str:
@@ -59,24 +68,25 @@ def write_report(
     """Write report.html, and the files of the feasibility map if there is one."""
     title = escape(f"Safety verification: {scenario.name}")
     tallies = {arm.label: arm.tally for arm in arms}
-    result = "passed" if summary["passed"] else "failed"
+    worst = _recordings(arms[0])
+    known = [each._about for each in worst.values()][:1]
+    labels = {
+        k: v for each in known for k, v in zip(each["constraints"], each["labels"], strict=True)
+    }
     parts = [
         f"<h1>{title}</h1><p>{escape(scenario.settings.description)}</p>",
-        f'<p id="verdict" class="{result}"><b>{result.title()}.</b> '
-        f"{escape(verdict.sentence(summary))}</p><p>{verdict.SCOPE}</p>",
+        _verdict(summary),
         _table(*verdict.comparison(summary)),
-        "<h2>The least h of each episode</h2>",
-        _image(style.png(plots.min_h_figure(tallies)), "Histograms of min h"),
-        "<h2>Failures against each randomized parameter</h2>",
+        *_barriers(scenario, tallies, labels),
     ]
-    if arms[0].tally.drawn:
-        parts.append(_image(style.png(plots.parameter_figure(tallies)), "Failures by parameter"))
-        if len(arms[0].tally.drawn) > plots.MOST_PARAMETERS:
-            parts.append(f"<p>The first {plots.MOST_PARAMETERS} parameters are shown.</p>")
-    else:
-        parts.append("<p>This scenario has no ranges, so its episodes differ at most by seed.</p>")
+    if arms[0].filtered:
+        parts += _cost(scenario, summary, arms[0].tally, list(worst.values()))
+    parts += _parameters(tallies)
+    for index, recorded in list(worst.items())[:1]:
+        figure = plots.episode_figure(recorded, scenario.settings.barriers, arms[0].filtered)
+        parts += [f"<h2>The worst episode, {index}</h2>", _image(style.png(figure), "Its h")]
     for arm in arms:
-        parts += _episodes(scenario, arm)
+        parts += _episodes(scenario, arm, labels)
     if summary["falsification"]:
         parts += _falsification(scenario, summary["falsification"])
     if feasible is not None:
@@ -100,7 +110,80 @@ def write_report(
     files.write_atomically(folder / "report.html", page)
 
 
-def _episodes(scenario: Scenario, arm: Arm) -> list[str]:
+def _verdict(summary: dict[str, Any]) -> str:
+    """A bound passes only against a requirement that the user stated."""
+    bound = verdict.percent_up(summary["failure_probability_upper"])
+    is_judged = summary["max_failure_probability"] is not None
+    result = "failed" if not summary["passed"] else "passed" if is_judged else "unjudged"
+    words = f"{result.title()}. " if is_judged else ""
+    words += escape(verdict.sentence(summary))
+    if not is_judged:
+        words += " No requirement was stated; --max-failure-probability gives one."
+    return (
+        f'<p id="verdict" class="{result}"><b>Failure probability: at most {bound}</b>{words}</p>'
+        f"<p>{verdict.SCOPE}</p>"
+    )
+
+
+def _recordings(arm: Arm) -> dict[int, Recording]:
+    """Those of the worst episodes that can be read, the worst first."""
+    found = {}
+    for index in arm.tally.worst(_WORST, errors=False):
+        with contextlib.suppress(InputError):
+            found[index] = load_recording(arm.folder / "worst" / f"episode-{index}")
+    return found
+
+
+def _barriers(scenario: Scenario, tallies: dict[str, Tally], labels: dict[str, str]) -> list[str]:
+    settings = scenario.settings
+    parts = ["<h2>Barriers</h2>", _table(*findings.barrier_table(settings, tallies, labels))]
+    if idle := findings.idle_barriers(settings, tallies):
+        parts.append(
+            f'<p id="idle"><b>Never came into play: {escape(", ".join(idle))}.</b> No episode '
+            "crossed it or needed the filter for it, so this batch says nothing of whether the "
+            "filter keeps it. Give the controller or the ranges a way to reach it.</p>"
+        )
+    names = sorted(settings.barriers, key=idle.__contains__)[:_MOST_PANELS]
+    figure = plots.min_h_figure(tallies, names)
+    return [*parts, _image(style.png(figure), "Histograms of each barrier's least h")]
+
+
+def _cost(
+    scenario: Scenario, summary: dict[str, Any], tally: Tally, worst: list[Recording]
+) -> list[str]:
+    parts = [
+        "<h2>What the filter costs</h2>",
+        _table(("measure", "value"), findings.cost_rows(summary, tally, worst)),
+        "<p>Episodes run side by side on one thread each, so a robot's own times will differ.</p>",
+    ]
+    if tally.detailed_periods:
+        alarm = 100 * tally.totals["mismatch"] / tally.detailed_periods
+        parts += [
+            "<h2>Prediction error against the margins</h2><p>By how much the measured h fell short "
+            f"of its prediction, one period on. The monitor's alarm was up in {alarm:.3g}% of the "
+            "periods.</p>",
+            _table(*findings.error_table(scenario.settings, tally)),
+        ]
+    return parts
+
+
+def _parameters(tallies: dict[str, Tally]) -> list[str]:
+    parts, own = ["<h2>The randomized parameters that matter</h2>"], next(iter(tallies.values()))
+    if not own.drawn:
+        return [*parts, "<p>This scenario has no ranges, so episodes differ at most by seed.</p>"]
+    if found := findings.influences(tallies)[: _MOST_PANELS // 2]:
+        figure = plots.influence_figure(tallies, found)
+        parts.append(_image(style.png(figure), "Least h against parameters"))
+    else:
+        parts.append("<p>No barrier's least h goes with one parameter by more than chance.</p>")
+    if own.failed.any() and not own.failed.all():
+        parts.append(_image(style.png(plots.parameter_figure(tallies)), "Failures by parameter"))
+        if len(own.drawn) > plots.MOST_PARAMETERS:
+            parts.append(f"<p>The first {plots.MOST_PARAMETERS} parameters are shown.</p>")
+    return parts
+
+
+def _episodes(scenario: Scenario, arm: Arm, labels: dict[str, str]) -> list[str]:
     parts = []
     if errors := arm.tally.worst(_ERRORS, errors=True):
         rows = [
@@ -117,7 +200,7 @@ def _episodes(scenario: Scenario, arm: Arm) -> list[str]:
             str(r["index"]),
             "safe" if r["safe"] else "failed",
             verdict.number(least_h(r)),
-            _tightest(r),
+            labels.get(tightest := _tightest(r), tightest),
             verdict.replay_command(scenario, r),
         )
         for r in arm.log.read(arm.tally.worst(_WORST, errors=False))

@@ -1,14 +1,14 @@
 """What a batch of independent episodes says about all others from the same ranges."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from zocbf_mujoco.utils.checks import Array
-from zocbf_mujoco.verification.episodes import least_h
+from zocbf_mujoco.verification.episodes import least_by_constraint, least_h, owner_of
 
 _MOST_ERRORS_LISTED = 1000
 
@@ -36,11 +36,24 @@ def quantile_bound(values: Array, quantile: float, confidence: float) -> float:
 class Tally:
     """Columns of a few numbers per episode, which is all that the summary and the report need."""
 
-    def __init__(self, records: Iterable[dict[str, Any]], episodes: int) -> None:
+    def __init__(
+        self, records: Iterable[dict[str, Any]], episodes: int, barriers: Collection[str] = ()
+    ) -> None:
+        self._barriers = barriers
         self.min_h = np.full(episodes, -np.inf)
         self.failed = np.zeros(episodes, dtype=bool)
         self.errored = np.zeros(episodes, dtype=bool)
         self.drawn: dict[str, Array] = {}
+        self.least: dict[str, Array] = {}
+        """Each barrier's least h."""
+        self.lowest: dict[str, tuple[float, str]] = {}
+        """The least of all for each barrier that ever applied, and its constraint."""
+        self.errors: dict[str, Array] = {}
+        """Each barrier's greatest prediction error."""
+        self.causes: Counter[str] = Counter()
+        self.totals = dict.fromkeys(("interventions", "mismatch", "deviation"), 0.0)
+        self.detailed_periods = 0
+        """Those behind `causes` and `totals`. Release 0.2 recorded neither."""
         self._statuses: Counter[str] = Counter()
         self._flags: Counter[str] = Counter()
         self._times: dict[str, Array] = {}
@@ -55,11 +68,33 @@ class Tally:
                 name = f"{key}.{position}" if isinstance(value, list) else key
                 self._column(self.drawn, name)[i] = entry
         self._statuses.update(record.get("statuses", {}))
+        if record["error"] is None:
+            self._add_barriers(i, record)
         for name, value in record.get("outcome", {}).items():
             if isinstance(value, bool):
                 self._flags[name] += value
             else:
                 self._column(self._times, name)[i] = np.nan if value is None else value
+
+    def _add_barriers(self, i: int, record: dict[str, Any]) -> None:
+        for constraint, h in least_by_constraint(record).items():
+            name = owner_of(constraint, self._barriers)
+            if not (column := self._column(self.least, name))[i] <= h:
+                column[i] = h
+            if h < self.lowest.get(name, (np.inf, ""))[0]:
+                self.lowest[name] = h, constraint
+        if "interventions" in record:
+            self.detailed_periods += (steps := record.get("steps", 0))
+            self.causes.update(record.get("interventions_by_barrier", {}))
+            self.totals["interventions"] += record["interventions"]
+            self.totals["mismatch"] += record.get("mismatch", 0)
+            self.totals["deviation"] += steps * (record.get("deviation") or 0.0)
+        for name, error in record.get("prediction_error_by_barrier", {}).items():
+            self._column(self.errors, name)[i] = np.nan if error is None else error
+
+    def least_of(self, barrier: str) -> Array:
+        """Its least h in each episode; NaN after an error."""
+        return self.least.get(barrier, np.full(len(self.min_h), np.nan))
 
     def _column(self, table: dict[str, Array], name: str) -> Array:
         if name not in table:
@@ -87,6 +122,9 @@ class Tally:
             "quantile": quantile,
             "min_h_quantile_lower": quantile_bound(self.min_h, quantile, confidence),
             "status_shares": {name: count / periods for name, count in self._statuses.items()},
+            "intervention_share": self.totals["interventions"] / self.detailed_periods
+            if self.detailed_periods
+            else None,
             "outcome_counts": dict(self._flags),
             "outcome_median_times": {
                 name: None if np.isnan(times).all() else float(np.nanmedian(times))

@@ -85,10 +85,11 @@ def _built_in(arm: dict[str, Any]) -> dict[str, str]:
             arm["min_h_quantile_lower"], "inf" if rank > applied else "no bound"
         ),
     }
-    shares = arm["status_shares"]
+    shares, acted = arm["status_shares"], arm.get("intervention_share")
+    column["interventions"] = "" if acted is None else f"{100 * acted:.3g}% of periods"
     return column | {
         f"{status} periods": f"{100 * shares.get(status, 0):.3g}%" if any(shares.values()) else ""
-        for status in ("corrected", "backup", "infeasible")
+        for status in ("backup", "infeasible")
     }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from zocbf_mujoco.backup.definition import Backup
 from zocbf_mujoco.backup.ready.braking import brake_velocity
-from zocbf_mujoco.barriers.barrier_set import Barrier
+from zocbf_mujoco.barriers.barrier_set import Barrier, Labelled
 from zocbf_mujoco.model.fields import find
 from zocbf_mujoco.model.states import States, computed_once
 from zocbf_mujoco.robots.rover.drive import Drive
@@ -53,7 +53,11 @@ def _lift(x: States, track: float, terrain: Terrain) -> Array:
 def zero_moment_point(drive: Drive, inset: NonNegative = 0.0) -> Barrier:
     """b / (2 h_cg) − inset ± (vω / (g cos α) + tan α): the load stays between the wheels."""
     limit = drive.tipping_slope - inset
-    return lambda x, u: (limit + _lean(x, u, drive.gravity) * _SIDES).T
+    return Labelled(
+        lambda x, u: (limit + _lean(x, u, drive.gravity) * _SIDES).T,
+        "tipping left",
+        "tipping right",
+    )
 
 
 def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barrier:
@@ -61,13 +65,17 @@ def wheel_lift(drive: Drive, terrain: Terrain, limit: Positive = 0.012) -> Barri
 
     A wheel that has lost its load cannot steer, which the zero-moment point does not see.
     """
-    return lambda x, u: (limit + computed_once(x, _lift, drive.track, terrain) * _SIDES).T
+    return Labelled(
+        lambda x, u: (limit + computed_once(x, _lift, drive.track, terrain) * _SIDES).T,
+        "right wheel",
+        "left wheel",
+    )
 
 
 def on_map(terrain: Terrain, inset: NonNegative = 1.0) -> Barrier:
     """Metres to the nearest edge of the terrain, less `inset`, along x and along y."""
     reach = np.array(terrain.size)[:, None] / 2 - inset
-    return lambda x, u: (reach - abs(x.qpos.T[:2].copy())).T
+    return Labelled(lambda x, u: (reach - abs(x.qpos.T[:2].copy())).T, "x", "y")
 
 
 def brake_to_stand(
