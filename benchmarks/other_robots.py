@@ -27,7 +27,15 @@ SUITE = (
 GYM = ("swimmer", "hopper", "pusher_v5", "inverted_pendulum", "ant")
 MYO = ("finger/motorfinger_v0", "elbow/myoelbow_1dof6muscles", "finger/myofinger_v0")
 COLUMNS = (
-    *("Model", "Safe", "Backup", "Unsafe unfiltered", "`init` warns", "`infeasible`"),
+    *(
+        "Model",
+        "Safe",
+        "With another seed",
+        "Backup",
+        "Unsafe unfiltered",
+        "`init` warns",
+        "`infeasible`",
+    ),
     *("Median ms", "p99 ms", "`init` s"),
 )
 
@@ -55,9 +63,19 @@ def row(name, file, threads):
         scenario = load_scenario(path)
         run = run_episode(scenario, threads=threads)
         unfiltered = run_episode(scenario, filtered=False)
+        # `init` chose the backup on the first run's own seed.
+        other = scenario.with_overrides({"seed": 1})
+        again = run_episode(other, threads=threads, observer=lambda run: not run.safe)
     backup = scenario.settings.filter.backup
     return (
-        *(name, run.safe, backup and backup.use, not unfiltered.safe, bool(starter.warnings)),
+        *(
+            name,
+            run.safe,
+            again.safe,
+            backup and backup.use,
+            not unfiltered.safe,
+            bool(starter.warnings),
+        ),
         f"{run.summary()['statuses']['infeasible'] / run.steps:.0%}",
         *(f"{1e3 * each:.1f}" for each in np.percentile(run.trace["seconds"], [50, 99])),
         f"{seconds:.0f}",
@@ -82,5 +100,5 @@ if __name__ == "__main__":
     for cells in joblib.Parallel(options.jobs, return_as="generator")(calls):
         rows.append(cells)
         print(line(cells), flush=True)
-    counts = (str(sum(bool(cells[column]) for cells in rows)) for column in range(1, 5))
+    counts = (str(sum(bool(cells[column]) for cells in rows)) for column in range(1, 6))
     print(line([f"All {len(rows)}", *counts, *[""] * 4]))

@@ -21,8 +21,8 @@ from zocbf_mujoco.utils.checks import Array
 
 NEAR_LIMIT = 0.03
 """A joint within this share of its range from a limit starts at that limit."""
-_INSET = 0.15
-"""The share of its range by which such a joint is moved inside."""
+_INSETS = (0.15, 0.04, 0.01)
+"""Shares of its range by which such a joint is moved inside. Less, if the robot would fall."""
 _KEY_NAMES = ("home", "stand", "standing", "ready", "hover", "rest")
 _POSES = 50
 """Random poses to try for one without contact."""
@@ -67,12 +67,20 @@ def floor_for(model: mujoco.MjModel, qpos: Array, robot: Anatomy) -> float | Non
 
 def starting_pose(model: mujoco.MjModel, qpos: Array, robot: Anatomy) -> Array:
     """`qpos`, changed as little as it takes. `model` has its floor."""
+    for inset in _INSETS:
+        pose, stands = _pose(model, qpos, robot, inset)
+        if stands:
+            break
+    return pose
+
+
+def _pose(model: mujoco.MjModel, qpos: Array, robot: Anatomy, inset: float) -> tuple[Array, bool]:
     target = qpos.copy()
     joints = [each for each in robot.driven if model.jnt_type[each] != BALL]
     limited = [each for each in joints if model.jnt_limited[each]]
     columns, (low, high) = model.jnt_qposadr[limited], model.jnt_range[limited].T
     room = np.minimum(target[columns] - low, high - target[columns])
-    inside = low + _INSET * (high - low), high - _INSET * (high - low)
+    inside = low + inset * (high - low), high - inset * (high - low)
     at_limit = room < NEAR_LIMIT * (high - low)
     target[columns] = np.where(at_limit, target[columns].clip(*inside), target[columns])
     if robot.kind is Kind.ARM and _overlaps(model, target):
@@ -85,8 +93,9 @@ def starting_pose(model: mujoco.MjModel, qpos: Array, robot: Anatomy) -> Array:
         _lift(model, target, robot)
     # A linkage has to follow its driven joints, and a floor to take up the weight.
     if robot.is_on_ground or (model.neq and not np.array_equal(target, qpos)):
-        return _settled(model, target if robot.is_on_ground else qpos, target, robot, joints)
-    return target
+        rest = _settled(model, target if robot.is_on_ground else qpos, target, robot, joints)
+        return target if rest is None else rest, rest is not None
+    return target, True
 
 
 def _overlaps(model: mujoco.MjModel, qpos: Array) -> int:
@@ -119,8 +128,8 @@ def _lift(model: mujoco.MjModel, qpos: Array, robot: Anatomy) -> None:
 
 def _settled(
     model: mujoco.MjModel, qpos: Array, target: Array, robot: Anatomy, joints: list[int]
-) -> Array:
-    """Where the robot comes to rest from `qpos`, while stiff springs pull `joints` to `target`."""
+) -> Array | None:
+    """Where it rests from `qpos`, as springs pull `joints` to `target`, unless it falls."""
     held: Any = copy.copy(model)
     held.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_ACTUATION)
     held.opt.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
@@ -139,4 +148,4 @@ def _settled(
         mujoco.mj_step(held, data, round(seconds / model.opt.timestep))
     upright = posed(model, qpos).xmat[robot.base or 0, 6:]
     has_fallen = posed(model, data.qpos).xmat[robot.base or 0, 6:] @ upright < 0.9
-    return target if has_fallen or data.warning.number.any() else np.array(data.qpos)
+    return None if has_fallen or data.warning.number.any() else np.array(data.qpos)
