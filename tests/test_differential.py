@@ -10,9 +10,9 @@ from zocbf_mujoco.barriers import parts
 
 
 def test_no_decision_is_a_false_safe():
-    counts, faults = differential.runs((0,), 2000)
+    counts, faults = differential.runs((0,), 3000)
     assert not faults
-    assert counts["decisions"] == 2000 and counts["corrected"] > 200 and counts["nominal"] > 200
+    assert counts["decisions"] == 3000 and counts["corrected"] > 200 and counts["nominal"] > 200
 
 
 def test_no_run_with_a_plan_crosses_a_barrier():
@@ -44,7 +44,7 @@ def always_settled(model, barriers, backup, **options):
     [(Unfiltered, "h dips to"), (on_weaker_motors, "h falls from")],
 )
 def test_a_faulty_filter_is_found_out(make_filter, finding):
-    counts, faults = differential.runs((2,), 300, 0.0, make_filter)
+    counts, faults = differential.runs((2,), 1000, 0.0, make_filter)
     assert counts["false safe"] == len(faults) and any(finding in fault for fault in faults)
 
 

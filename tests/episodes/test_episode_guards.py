@@ -122,7 +122,7 @@ def test_a_barrier_that_does_not_apply(zocbf_cli, start, least):
     recording = zocbf.load_recording("o")
     assert recording.h[0, 1] == np.inf
     story = Story(Track.of(recording))
-    assert (story.frame(0).tightest, story.frame(0).h) == ("wall", pytest.approx(0.48))
+    assert (story.frame(0).tightest, story.frame(0).h) == ("wall: x, upper", pytest.approx(0.48))
     assert story.track.scale()[1] == pytest.approx(least or 1)
 
 

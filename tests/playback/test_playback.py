@@ -123,7 +123,7 @@ def test_a_frame_describes_the_run(run):
     first = np.flatnonzero(recording.u[:, 0] != 10)[0]
     assert transport.time == recording.time[first]
     frame = story.frame(transport.time)
-    assert frame.status == recording.status[first] != "nominal"
+    assert (frame.status, recording.status[first]) == ("intervening", "corrected")
     assert frame.inputs == [("force", 1.0, (recording.u[first, 0] + 10) / 20)]
     assert {"rejected", "chosen", "plan"} <= set(frame.kinds)
     transport.to_least_h()
