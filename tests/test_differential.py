@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import warnings
 
 import differential
 import numpy as np
@@ -59,3 +60,10 @@ def test_a_barrier_that_overlooks_a_welded_geom_is_found_out(monkeypatch):
     monkeypatch.setattr(differential, "PAIRINGS", [differential.clearance])
     _, faults = differential.runs((3,), 3, backup_share=0.0)
     assert faults and all("but h is" in fault for fault in faults)
+
+
+@pytest.mark.parametrize("seed", [(0, 29, 8), (0, 174, 13)])
+def test_joints_whose_effects_cancel_for_now_do_not_creep_across(seed):
+    with warnings.catch_warnings(action="ignore", category=zocbf.ZocbfWarning):
+        counts, faults = differential.run(seed)
+    assert not faults and counts["with a backup"] == differential.PERIODS

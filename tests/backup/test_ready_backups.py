@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import mujoco
 import numpy as np
@@ -280,3 +281,24 @@ def test_brake_force_cancels_forces_and_torques_anywhere_on_a_chain():
     data.ctrl[:] = backup.policy(*present)[0]
     mujoco.mj_forward(model, data)
     assert data.qacc == pytest.approx([0, 0], abs=1e-9)
+
+
+def test_a_passive_joint_that_has_only_begun_to_sag_is_not_at_rest():
+    def status(gravity):
+        model = from_xml(
+            f"""<mujoco><option timestep="0.01" gravity="0 0 {gravity}" integrator="implicitfast"/>
+            <worldbody><body><joint name="rail" type="slide" axis="0 1 0"/>
+            <geom size="0.1" mass="1"/>
+            <body><joint name="flap" axis="0 1 0" armature="0.1" damping="0.1"/>
+            <geom size="0.02" pos="0.1 0 0" mass="0.1"/></body></body></worldbody>
+            <actuator><velocity joint="rail" kv="50" ctrlrange="-1 1"/></actuator></mujoco>"""
+        )
+        flap = zocbf.barriers.joint_position("flap", high=0.3)
+        safety = zocbf.SafetyFilter(model, flap, period=0.03, backup=zocbf.brake_velocity(1.0))
+        data = mujoco.MjData(model)
+        first = safety.filter(data, [0.0]).status
+        mujoco.mj_step(model, data, nstep=200)
+        return first, data.qpos[1] <= 0.3
+
+    with warnings.catch_warnings(action="ignore", category=zocbf.ZocbfWarning):
+        assert [status(-9.81), status(0)] == [("infeasible", False), ("nominal", True)]

@@ -232,6 +232,8 @@ class _ZeroSpeed:
         self._robot, self._rest_speed, self._foresees = robot, rest_speed, foresees
         self._resting = resting
         model, actuators = robot.model, robot.actuators
+        self._is_passive = ~actuators.carrying & foresees
+        """Nothing brakes these, so one that is only beginning to sag is not at rest."""
         self._holds = np.zeros(robot.inputs.size, bool)
         if robot.controls.is_identity:
             self._holds = actuators.is_set_point
@@ -283,7 +285,12 @@ class _ZeroSpeed:
                 still = MOTIONLESS * self._rest_speed - terminal
                 room = np.where(gives_way, np.minimum(room, still), room)
         rest = room[:, own].min(axis=1) - self._rest_speed * (command != 0) - command
-        drifts = robot.drifts(x, u, ~own, self._rest_speed, rest >= 0)
+        drifts = robot.drifts(x, u, ~own | self._is_passive, self._rest_speed, rest >= 0)
+        if self._foresees and (rows := np.flatnonzero((rest >= 0) & ~drifts)).size:
+            # Joints whose effects on h cancel now will not cancel once the first has stopped.
+            alone = np.eye(robot.model.nv)[robot.actuators.driven & own]
+            scales = np.full(len(rows), robot.least_coast * len(alone))
+            drifts[rows] = robot.crosses_on(x[rows], u[rows], alone[:, None] * x.qvel[rows], scales)
         return np.where(drifts, -self._rest_speed, rest)
 
 
