@@ -62,7 +62,7 @@ def test_a_barrier_that_overlooks_a_welded_geom_is_found_out(monkeypatch):
     assert faults and all("but h is" in fault for fault in faults)
 
 
-@pytest.mark.parametrize("seed", [(0, 29, 8), (0, 174, 13)])
+@pytest.mark.parametrize("seed", [(0, 29, 8), (0, 174, 13), (0, 103, 37), (1, 30, 33)])
 def test_joints_whose_effects_cancel_for_now_do_not_creep_across(seed):
     with warnings.catch_warnings(action="ignore", category=zocbf.ZocbfWarning):
         counts, faults = differential.run(seed)

@@ -286,11 +286,8 @@ class _ZeroSpeed:
                 room = np.where(gives_way, np.minimum(room, still), room)
         rest = room[:, own].min(axis=1) - self._rest_speed * (command != 0) - command
         drifts = robot.drifts(x, u, ~own | self._is_passive, self._rest_speed, rest >= 0)
-        if self._foresees and (rows := np.flatnonzero((rest >= 0) & ~drifts)).size:
-            # Joints whose effects on h cancel now will not cancel once the first has stopped.
-            alone = np.eye(robot.model.nv)[robot.actuators.driven & own]
-            scales = np.full(len(rows), robot.least_coast * len(alone))
-            drifts[rows] = robot.crosses_on(x[rows], u[rows], alone[:, None] * x.qvel[rows], scales)
+        if self._foresees:
+            drifts |= robot.creeps_apart(x, u, robot.actuators.driven & own, (rest >= 0) & ~drifts)
         return np.where(drifts, -self._rest_speed, rest)
 
 

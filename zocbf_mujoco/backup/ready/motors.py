@@ -63,6 +63,7 @@ class MotorBrake:
         band = self._rest_speed * np.where(is_held.all(axis=0), 1.0, MOTIONLESS)
         rest = (band - speed).min(axis=1)
         drifts = robot.drifts(x, u, ~robot.actuators.driven, self._rest_speed, rest >= 0)
+        drifts |= robot.creeps_apart(x, u, robot.actuators.driven, robot.grazes(x, u, rest >= 0))
         return np.where(drifts, -self._rest_speed, rest)
 
 

@@ -21,6 +21,8 @@ MOTIONLESS = 1e-3
 """A joint below this share of the rest speed is held by something, if not by its motor."""
 _TURNING_SECONDS = 0.1
 """A swing is still for an instant at its end, so speeds are also judged this much later."""
+_GRAZING = 1e-3
+"""In metres or radians, about as far as a braked joint creeps from its rest speed."""
 _NUDGE_SECONDS = 1e-3
 _ROUNDING = 1e-10
 _TINY = 1e-300
@@ -94,6 +96,26 @@ class Robot:
         time_constants = square / np.maximum(-change, square / SLOWEST_SERVO + _TINY)
         # What is left of the speed carries it on for one time constant. Allow for two.
         crosses[rows] = self.crosses_on(x[rows], u[rows], velocity[None], 2 * time_constants)
+        return crosses
+
+    def grazes(self, x: States, u: Array, asked: Mask) -> Mask:
+        """Those of the rows `asked` at which some h is about 0."""
+        near, rows = np.zeros(len(u), bool), np.flatnonzero(asked)
+        if rows.size:
+            h = self._barriers.of_rollouts(x[rows], u[rows], len(rows))[:, 0]
+            near[rows] = (h < _GRAZING).any(axis=1)
+        return near
+
+    def creeps_apart(self, x: States, u: Array, dofs: Mask, asked: Mask) -> Mask:
+        """For the rows `asked`: whether some h falls below 0 if any one of `dofs` alone creeps on.
+
+        Joints whose effects on h cancel now will not cancel once the first has stopped.
+        """
+        crosses, rows = np.zeros(len(u), bool), np.flatnonzero(asked)
+        if rows.size:
+            alone = np.eye(self.model.nv)[dofs][:, None] * x.qvel[rows]
+            scales = np.full(len(rows), self.least_coast * len(alone))
+            crosses[rows] = self.crosses_on(x[rows], u[rows], alone, scales)
         return crosses
 
     def crosses_on(self, x: States, u: Array, moves: Array, scales: Array) -> Mask:
