@@ -5,7 +5,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
-_DRAWN_GROUPS = 3
+DRAWN_GROUPS = 3
 
 
 class WebFlexes:
@@ -14,7 +14,7 @@ class WebFlexes:
     def __init__(self, scene: Any, model: mujoco.MjModel, data: mujoco.MjData, ghost: Any) -> None:
         """`ghost` is the colour of a second run, or None."""
         self._parts: list[tuple[Any, str, Any]] = []
-        for flex in np.flatnonzero(model.flex_group < _DRAWN_GROUPS):
+        for flex in np.flatnonzero(model.flex_group < DRAWN_GROUPS):
             material, dimensions = model.flex_matid[flex], model.flex_dim[flex]
             rgba = model.flex_rgba[flex] if material < 0 else model.mat_rgba[material]
             colour = tuple(round(255 * float(part)) for part in ghost or rgba[:3])

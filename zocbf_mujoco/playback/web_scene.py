@@ -14,10 +14,9 @@ import numpy as np
 
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.playback.story import GHOST, Frame, Story
-from zocbf_mujoco.playback.web_flexes import WebFlexes
+from zocbf_mujoco.playback.web_flexes import DRAWN_GROUPS, WebFlexes
 from zocbf_mujoco.utils import extras
 
-_DRAWN_GROUPS = 3
 _PORTS = 100
 _SDF, _MESH = int(mujoco.mjtGeom.mjGEOM_SDF), int(mujoco.mjtGeom.mjGEOM_MESH)
 
@@ -99,7 +98,7 @@ class WebScene:
             # mjviser knows no SDF, but each has a mesh.
             model = copy.copy(model)
             model.geom_type[is_sdf] = _MESH
-        drawn = (model.geom_group < _DRAWN_GROUPS) & (model.geom_rgba[:, 3] > 0)
+        drawn = (model.geom_group < DRAWN_GROUPS) & (model.geom_rgba[:, 3] > 0)
         for body in np.unique(model.geom_bodyid[drawn]).tolist():
             fixed = self._convert.is_fixed_body(model, body)
             if fixed and ghost:

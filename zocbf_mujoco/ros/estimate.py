@@ -32,6 +32,7 @@ class Estimate:
         """`start` is the scenario's. A reading may be up to `patience` seconds late."""
         self._parts, self._model, self._patience = parts, start.model, patience
         self._start, self._data = state_of(start.model, start), mujoco.MjData(start.model)
+        self._posed = mujoco.MjData(start.model)
         inner = parts.settings.inner
         self._loop = None if inner is None else InnerLoop(inner, self._model, parts.period)
         self.memory: Array | None = None
@@ -68,9 +69,9 @@ class Estimate:
         return self._data
 
     def posed_at(self, time: float) -> mujoco.MjData:
-        """The kinematics at a recent `time`, from the last readings. It spoils what `at` gave."""
-        self._load(self._state, self._remembered)
-        data = self._data
+        """The kinematics at a recent `time`, from the last readings."""
+        data = self._posed
+        mujoco.mj_setState(self._model, data, self._state, INTEGRATION)
         mujoco.mj_integratePos(self._model, data.qpos, data.qvel, time - self._origin - data.time)
         mujoco.mj_kinematics(self._model, data)
         return data

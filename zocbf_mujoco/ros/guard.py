@@ -102,8 +102,7 @@ class Guard:
         oldest = min((each.time for each in readings.values()), default=math.nan)
         lead = float(np.median(self._latencies or [0.0]))
         data = self._estimate.at(now + lead, readings)
-        if self._take_up_scan(now):
-            data = self._estimate.at(now + lead, readings)
+        self._take_up_scan(now)
         faults += self._other_faults(now)
         nominal = None if inbox.command is None or inbox.command_fault(now) else inbox.command.value
         decision = None if faults else self._decision(data, nominal, faults)
@@ -117,17 +116,16 @@ class Guard:
         self._latencies.append(min(sent - now, self.world.period))
         return Report(faults, u, h, decision, nominal, data, sent - oldest)
 
-    def _take_up_scan(self, now: float) -> bool:
+    def _take_up_scan(self, now: float) -> None:
         scan = self.inbox.scan
         if scan is None or scan is self._scan or self.inbox.scan_fault(now):
-            return False
+            return
         self._scan = scan
         data = self._estimate.posed_at(scan.time)
         place, axes = self.wiring.scanner(data)
         points, is_planar = scan.value @ axes.T + place, self.wiring.scan == "scan"
         for cloud in self.wiring.clouds.values():
             cloud.update(_upright(points, cloud.kept_places(data)[:, 2]) if is_planar else points)
-        return True
 
     def _other_faults(self, now: float) -> list[str]:
         needs_scan = self.wiring.clouds.keys() - self.disabled

@@ -47,8 +47,6 @@ class Inbox:
     def hear_joints(self, message: Any, now: float) -> None:
         """Take in a `JointState`, which may name any of the joints in any order."""
         time, known = messages.seconds_of(message, now), self._wiring.joints
-        for name in known.keys() & set(message.name):
-            self._faults.pop(known[name], None)
         try:
             values = messages.joints_of(message)
         except InputError as error:

@@ -8,13 +8,13 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from zocbf_mujoco.episodes.logs.csv_log import QUATERNION_TOLERANCE
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.utils.checks import Array
 
 _NANOSECONDS = 10**9
 _LARGEST = 1e9
 """MuJoCo takes a value of about this size for a simulation that has diverged."""
-_QUATERNION_TOLERANCE = 0.1
 _FLOATS = {7: "f4", 8: "f8"}
 """By `PointField.datatype`."""
 
@@ -82,7 +82,7 @@ def base_of(message: Any, twist_frame: str) -> tuple[Array, Array]:
     """
     pose, twist = message.pose.pose, message.twist.twist
     turn = sound("its orientation", [pose.orientation.w, *_xyz(pose.orientation)])
-    if abs((length := np.linalg.norm(turn)) - 1) > _QUATERNION_TOLERANCE:
+    if abs((length := np.linalg.norm(turn)) - 1) > QUATERNION_TOLERANCE:
         raise InputError(f"its orientation has length {length:.3g}, not 1")
     turn, axes = turn / length, _axes(turn / length)
     linear, angular = sound("its twist", [_xyz(twist.linear), _xyz(twist.angular)])

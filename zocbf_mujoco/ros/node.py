@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from zocbf_mujoco.episodes.logs import bag_topics
 from zocbf_mujoco.ros import messages, runtime
 from zocbf_mujoco.ros.diagnostics import diagnosis_of
 from zocbf_mujoco.ros.guard import Guard, Report
@@ -57,10 +58,10 @@ class _GuardNode:
         self._node, self._guard, self._observer = node, guard, observer
         wiring, inbox = guard.wiring, guard.inbox
         self._types: dict[str, str] = {}
-        self._listen(JOINTS, "sensor_msgs/msg/JointState", inbox.hear_joints, _JOINT_QUEUE)
+        self._listen(JOINTS, bag_topics.JOINT_STATE, inbox.hear_joints, _JOINT_QUEUE)
         self._listen(wiring.input, wiring.command_type, inbox.hear_command)
         if wiring.base is not None:
-            self._listen(ODOMETRY, "nav_msgs/msg/Odometry", inbox.hear_odometry)
+            self._listen(ODOMETRY, bag_topics.ODOMETRY, inbox.hear_odometry)
         if wiring.scan:
             self._listen(wiring.scan, wiring.scan_type, inbox.hear_scan)
         self._command, self._output = runtime.type_of(wiring.command_type), None

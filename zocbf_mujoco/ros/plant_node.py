@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from zocbf_mujoco.episodes.episode import Episode, run_episode
+from zocbf_mujoco.episodes.logs import bag_topics
 from zocbf_mujoco.errors import InputError
 from zocbf_mujoco.ros import messages, runtime
 from zocbf_mujoco.ros.scanner import Scanner
@@ -57,8 +58,8 @@ class _PlantNode:
     ) -> None:
         self._node, self._executor, self._world, self._wiring = node, executor, world, wiring
         self._tick, self._ticks, self._started = tick, 0, time.monotonic()
-        kinds = {JOINTS: "sensor_msgs/msg/JointState"}
-        kinds |= {} if wiring.base is None else {ODOMETRY: "nav_msgs/msg/Odometry"}
+        kinds = {JOINTS: bag_topics.JOINT_STATE}
+        kinds |= {} if wiring.base is None else {ODOMETRY: bag_topics.ODOMETRY}
         kinds |= {wiring.scan: wiring.scan_type} if wiring.scan else {}
         kinds |= {wiring.input: wiring.command_type} if drives else {}
         self._is_simulated = node.get_parameter("use_sim_time").value
